@@ -1,0 +1,1 @@
+"""Feasibility-preserving approximate dynamic programming on a tree. Knows nothing of grids."""

@@ -1,0 +1,36 @@
+"""Every exception that flexagg raises on purpose. All survive pickling, so they can cross processes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+
+class FlexaggError(Exception):
+    """Base of all flexagg errors."""
+
+
+class InputError(FlexaggError, ValueError):
+    """A file, table or argument cannot be used. The commands exit with status 2."""
+
+
+class GridDataError(InputError):
+    """The grid's tables have problems; `problems` lists them all."""
+
+    def __init__(self, message: str, problems: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.problems = tuple(problems)
+
+
+class NoSolutionError(FlexaggError):
+    """No dispatch was found within the limits. The commands exit with status 1."""
+
+
+class OutsideOfferError(NoSolutionError):
+    """A set-point lies outside the offer; `nearest` is the closest (p_mw, q_mvar, vm_pu) inside."""
+
+    def __init__(self, message: str, nearest: tuple[float, float, float] | None = None) -> None:
+        super().__init__(message)
+        self.nearest = nearest
+
+
+class CertificateError(FlexaggError):
+    """A certificate could not be had, or does not hold. The commands exit with status 1."""

@@ -1,0 +1,1 @@
+"""Aggregate, certify, offer, coordinate and disaggregate."""

@@ -1,0 +1,1 @@
+"""pandapower in and out: read, validate, per-unit model, partition, power flow, write back."""

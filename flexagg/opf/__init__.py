@@ -1,0 +1,1 @@
+"""The AC, DC and LinDistFlow equations in Pyomo, each written once."""

@@ -1,0 +1,1 @@
+"""Exports, charts and the HTML report."""

@@ -1,0 +1,1 @@
+"""Polytopes, ellipsoids, projection and largest inner shapes."""

@@ -1,0 +1,1 @@
+"""Solve a model many times in process, and read the solver's verdict."""
