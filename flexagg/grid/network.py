@@ -4,7 +4,7 @@ Voltages are in p.u. and the power base is 1 MVA. So powers read as MW and Mvar,
 part of a grid needs no conversion to talk to its parent. A *node* is a set of fused buses, or a hidden bus.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -38,7 +38,7 @@ class _Columns:
         return Element(str(self.table[position]), int(self.index[position]))
 
     def take(self, positions: Ints) -> Self:
-        return replace(self, **{field.name: getattr(self, field.name)[positions] for field in fields(self)})
+        return replace(self, **{column.name: getattr(self, column.name)[positions] for column in fields(self)})
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,7 @@ class Network:
     devices: Units  # controllable sgens, gens, loads and storage, with finite limits
     holders: Holders
     fixed_cost: float = 0.0  # of priced elements that are neither devices nor holders
+    bus_nodes: dict[int, int] = field(default_factory=dict)  # the node of each live bus; empty in a part
 
     @cached_property
     def end_currents(self) -> sp.csr_array:
@@ -131,23 +132,25 @@ class Network:
         gather = sp.csr_array((np.ones(len(ends)), (ends, np.arange(len(ends)))), shape=(len(self.nodes), len(ends)))
         return sp.csr_array(gather @ self.end_currents + sp.diags_array(self.nodes.shunt))
 
-    def part(self, nodes: Ints, interface: int | None = None) -> "Network":
+    def part(self, nodes: Ints, interface: int | None = None, *, owns_interface: bool = False) -> "Network":
         """The given nodes with all that stands on them and the branches between them.
 
         With `interface`, that node of the parent comes first, bare of its own load, shunt and units, and with the
-        branches that join it to `nodes`. The fixed cost stays with the whole grid.
+        branches that join it to `nodes`. With `owns_interface` it keeps its load, shunt and devices, and loses only
+        its holders. The fixed cost stays with the whole grid.
         """
         kept = np.asarray(nodes if interface is None else [interface, *nodes], dtype=int)
         position = np.full(len(self.nodes), -1)
         position[kept] = np.arange(len(kept))
         own: Bools = np.zeros(len(self.nodes), dtype=bool)
         own[nodes] = True
+        holders = self.holders.take(np.flatnonzero(own[self.holders.node]))
+        own[kept] |= owns_interface
         start, end = self.branches.from_node, self.branches.to_node
         branches = self.branches.take(
             np.flatnonzero((position[start] >= 0) & (position[end] >= 0) & (own[start] | own[end]))
         )
         devices = self.devices.take(np.flatnonzero(own[self.devices.node]))
-        holders = self.holders.take(np.flatnonzero(own[self.holders.node]))
         taken = self.nodes.take(kept)
         return Network(
             replace(

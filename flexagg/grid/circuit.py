@@ -1,0 +1,190 @@
+"""The passive circuit of a net, as `runpp` sees it. All use of pandapower's private functions is here.
+
+These are the steps of pandapower's own conversion that make buses, branches and shunts. They run on a shallow copy.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+import scipy.sparse as sp
+from pandapower import build_branch, build_bus
+from pandapower.pd2ppc import _init_ppc
+from pandapower.pypower import idx_brch, idx_bus
+from scipy.sparse.csgraph import breadth_first_order
+
+from flexagg.arrays import Bools, Complexes, Floats, Ints
+from flexagg.grid.columns import BUS_ELEMENTS, Net, flags, numbers, pf_options
+from flexagg.grid.network import Branches, Nodes
+
+# The options of runpp that change the circuit, with their defaults.
+CIRCUIT_OPTIONS = {
+    "calculate_voltage_angles": True,
+    "consider_line_temperature": False,
+    "neglect_open_switch_branches": False,
+    "switch_rx_ratio": 2,
+    "trafo_model": "t",
+    "trafo3w_losses": "hv",
+}
+_OTHER_OPTIONS = {"mode": "pf", "tdpf": False, "numba": False, "init_vm_pu": "flat", "init_va_degree": "flat"}
+
+
+@dataclass(frozen=True)
+class Circuit:
+    nodes: Nodes  # without limits and injections
+    branches: Branches
+    node_of: dict[str, Ints]  # for each row of `bus` and of the bus elements; -1 if dead or out of service
+    xward_sources: Ints  # the hidden node of each xward
+    ext_grid_angles: Floats  # in radians
+
+
+def read_circuit(net: Net) -> Circuit:
+    work, ppc = _convert(net)
+    bus, rows, lookups = ppc["bus"], ppc["branch"], work["_pd2ppc_lookups"]
+    start, end = rows[:, idx_brch.F_BUS].astype(int), rows[:, idx_brch.T_BUS].astype(int)
+    usable = bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE
+    closed = (rows[:, idx_brch.BR_STATUS] > 0) & usable[start] & usable[end]
+
+    ext_angles = np.radians(numbers(net.ext_grid, "va_degree", 0.0)) * work["_options"]["calculate_voltage_angles"]
+    angle = np.where(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF, 0.0, np.nan)
+    feeding = work["_is_elements"]["ext_grid"]
+    angle[lookups["bus"][_buses(net, "ext_grid")[feeding]]] = ext_angles[feeding]
+    angle = _spread_angles(angle, start[closed], end[closed], np.radians(rows[closed, idx_brch.SHIFT]))
+    live = ~np.isnan(angle)
+    node = np.where(live, np.cumsum(live) - 1, -1)
+
+    branches = _branches(work, ppc, np.flatnonzero(closed & live[start]), node)
+    node_of = {"bus": node[lookups["bus"][net.bus.index.to_numpy(dtype=int)]]}
+    for table in BUS_ELEMENTS:
+        node_of[table] = np.where(work["_is_elements"][table], node[lookups["bus"][_buses(net, table)]], -1)
+    count = int(live.sum())
+    nodes = Nodes(
+        *_node_names(net, node_of["bus"], branches, count),
+        vn_kv=bus[live, idx_bus.BASE_KV],
+        min_vm=np.zeros(count),
+        max_vm=np.full(count, np.inf),
+        injection=np.zeros(count, dtype=complex),
+        shunt=bus[live, idx_bus.GS] + 1j * bus[live, idx_bus.BS],
+        angle=angle[live],
+    )
+    sources = node[lookups["bus"][lookups["aux"].get("xward", np.zeros(0, dtype=int))]]
+    return Circuit(nodes, branches, node_of, sources, ext_angles)
+
+
+def _buses(net: Net, table: str) -> Ints:
+    return net[table]["bus"].to_numpy(dtype=int) if len(net[table].index) else np.zeros(0, dtype=int)
+
+
+def _convert(net: Net) -> tuple[Net, dict]:
+    work = pp.pandapowerNet.__new__(pp.pandapowerNet)
+    work._setattr("_allow_invalid_attributes", True)
+    dict.update(work, {key: value for key, value in net.items() if not key.startswith("_")})
+    for table in ("shunt", "trafo3w"):  # pandapower fills in their empty cells
+        if len(net[table].index):
+            work[table] = net[table].copy()
+    chosen = {key: value for key, value in pf_options(net).items() if key in CIRCUIT_OPTIONS}
+    work["_options"] = CIRCUIT_OPTIONS | chosen | _OTHER_OPTIONS
+    work["_pd2ppc_lookups"] = {}
+    powered = net.bus.index.to_numpy()[flags(net.bus, "in_service")]
+    active = {table: flags(net[table], "in_service") & np.isin(_buses(net, table), powered) for table in BUS_ELEMENTS}
+    work["_is_elements"] = active | {
+        "bus_is_idx": powered,
+        "line_is_idx": net.line.index[flags(net.line, "in_service")],
+    }
+    ppc = _init_ppc(work)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        build_bus._build_bus_ppc(work, ppc)
+        build_branch._build_branch_ppc(work, ppc, None)
+        build_bus._calc_shunts_and_add_on_ppc(work, ppc)
+        build_branch._switch_branches(work, ppc)
+        build_branch._branches_with_oos_buses(work, ppc)
+    return work, ppc
+
+
+def _spread_angles(known: Floats, start: Ints, end: Ints, shift: Floats) -> Floats:
+    """Carry the references' angles through the transformer shifts. What they do not reach is dead, and stays NaN."""
+    top, references = len(known), np.flatnonzero(~np.isnan(known))
+    start, end = np.r_[start, np.full(len(references), top)], np.r_[end, references]
+    shift = np.r_[shift, -known[references]]
+    graph = sp.csr_array((np.ones(len(start)), (start, end)), shape=(top + 1, top + 1))
+    order, parent = breadth_first_order(graph, top, directed=False)
+    step = np.zeros(top + 1)
+    forward, backward = parent[end] == start, parent[start] == end
+    step[end[forward]], step[start[backward]] = -shift[forward], shift[backward]
+    angle = np.r_[np.full(top, np.nan), 0.0]
+    for node in order[1:]:
+        angle[node] = angle[parent[node]] + step[node]
+    return angle[:top]
+
+
+def _node_names(net: Net, bus_nodes: Ints, branches: Branches, count: int) -> tuple[np.ndarray, Ints]:
+    table, index = np.full(count, "bus", dtype="U9"), np.zeros(count, dtype=int)
+    for ends in (branches.from_node, branches.to_node):
+        table[ends], index[ends] = branches.table, branches.index
+    labels = net.bus.index.to_numpy(dtype=int)
+    rising = np.argsort(labels)
+    rising = rising[bus_nodes[rising] >= 0]
+    named, first = np.unique(bus_nodes[rising], return_index=True)
+    table[named], index[named] = "bus", labels[rising[first]]
+    return table, index
+
+
+def _branches(work: Net, ppc: dict, kept: Ints, node: Ints) -> Branches:
+    rows, kv = ppc["branch"], ppc["bus"][:, idx_bus.BASE_KV]
+    ends = rows[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
+    table, index = np.full(len(rows), "", dtype="U9"), np.zeros(len(rows), dtype=int)
+    limits = np.full((len(rows), 2), np.inf)
+    for name, (first, last) in work["_pd2ppc_lookups"]["branch"].items():
+        labels = work[name].index.to_numpy(dtype=int)
+        chosen: Bools | slice = work["_impedance_bb_switches"] if name == "switch" else slice(None)
+        table[first:last], index[first:last] = name, np.resize(labels[chosen], last - first)
+        limits[first:last] = _current_limits(work, name, kv[ends[first:last]])
+    limits[np.isnan(limits)] = np.inf
+
+    def pair(real: int, imaginary: int) -> Complexes:
+        return rows[kept, real] + 1j * rows[kept, imaginary]
+
+    base = float(work.sn_mva)
+    z_from, y_from = pair(idx_brch.BR_R, idx_brch.BR_X) / base, pair(idx_brch.BR_G, idx_brch.BR_B) * base
+    z_to = z_from + pair(idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM) / base
+    y_to = y_from + pair(idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM) * base
+    ratio = rows[kept, idx_brch.TAP] * np.exp(1j * np.radians(rows[kept, idx_brch.SHIFT]))
+    with np.errstate(all="ignore"):  # the checks name any branch that comes out infinite
+        return Branches(
+            table[kept],
+            index[kept],
+            from_node=node[ends[kept, 0]],
+            to_node=node[ends[kept, 1]],
+            yff=(1 / z_from + y_from / 2) / abs(ratio) ** 2,
+            yft=-1 / (z_from * ratio.conj()),
+            ytf=-1 / (z_to * ratio),
+            ytt=np.reciprocal(z_to) + y_to / 2,
+            max_from=limits[kept, 0],
+            max_to=limits[kept, 1],
+            impedance=z_from,
+            ratio=ratio,
+        )
+
+
+def _current_limits(net: Net, table: str, kv: Floats) -> Floats:
+    """For both ends, whose nominal voltages are `kv`: the current at the loading limit. NaN where unlimited."""
+    frame = net[table]
+    share = numbers(frame, "max_loading_percent", 100.0 if table == "impedance" else np.nan) / 100
+    share[share == 0] = np.nan
+    share *= numbers(frame, "df", 1.0) * numbers(frame, "parallel", 1.0)
+    limits = np.full(kv.shape, np.nan)
+    if table == "line":
+        limits = (share * numbers(frame, "max_i_ka") * np.sqrt(3))[:, None] * kv
+    elif table == "impedance":
+        limits[:] = (share * numbers(frame, "sn_mva"))[:, None]
+    elif table == "trafo":
+        for end, side in enumerate(("hv", "lv")):
+            limits[:, end] = share * numbers(frame, "sn_mva") * kv[:, end] / numbers(frame, f"vn_{side}_kv")
+    elif table == "trafo3w":  # all HV windings come first, then MV and LV; each is rated at its outer end
+        for block, (side, end) in enumerate((("hv", 0), ("mv", 1), ("lv", 1))):
+            rows = slice(block * len(frame), (block + 1) * len(frame))
+            rating = share * numbers(frame, f"sn_{side}_mva") / numbers(frame, f"vn_{side}_kv")
+            limits[rows, end] = rating * kv[rows, end]
+    return limits

@@ -1,0 +1,52 @@
+"""Quick, forgiving access to pandapower's tables: optional columns may be absent, empty or of any dtype."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Bools, Floats
+
+Net = Any  # a pandapowerNet, which has no type information
+
+DEVICE_SIGNS = {"sgen": 1.0, "gen": 1.0, "load": -1.0, "storage": -1.0}  # +1 where positive power is generation
+BRANCH_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+}
+BUS_ELEMENTS = (*DEVICE_SIGNS, "ext_grid", "shunt", "ward", "xward", "motor", "asymmetric_load", "asymmetric_sgen")
+SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}  # a switch's `et`, and the table that it means
+
+
+def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
+    """A new float array, with `default` wherever the column has no number."""
+    if not len(table.index) or column not in table.columns:
+        return np.full(len(table.index), default)
+    series = table[column]
+    try:
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        values = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values)
+
+
+def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
+    return numbers(table, column, float(default)) > 0
+
+
+def controllable(net: Net, table: str) -> Bools:
+    """As `runopp` reads the column: only gens are controllable unless marked."""
+    return flags(net[table], "controllable", table == "gen")
+
+
+def present_power(net: Net, table: str) -> tuple[Floats, Floats]:
+    """Scaled P and Q in the element's own sign; zero where the table has none, as for the Q of a gen."""
+    frame = net[table]
+    scaling = numbers(frame, "scaling", 1.0)
+    return numbers(frame, "p_mw", 0.0) * scaling, numbers(frame, "q_mvar", 0.0) * scaling
+
+
+def pf_options(net: Net) -> dict[str, Any]:
+    return dict(net.get("user_pf_options") or {})

@@ -1,0 +1,143 @@
+"""Read what stands on the nodes: devices, voltage holders and fixed injections."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexagg.arrays import Bools, Complexes, Floats, Ints
+from flexagg.grid.circuit import Circuit
+from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, pf_options, present_power
+from flexagg.grid.costs import Cost, Key, cost_arrays
+from flexagg.grid.network import Holders, Units
+
+Costs = tuple[dict[Key, Cost], dict[Key, Cost]]  # of P and of Q
+_Columns = dict[str, Any]
+
+
+def is_device(net: Net, table: str) -> Bools:
+    """Rows that are controllable P-Q devices, if they are live."""
+    chosen = controllable(net, table)
+    return chosen & ~flags(net.gen, "slack") if table == "gen" else chosen
+
+
+def unit_limits(net: Net, table: str) -> dict[str, Floats]:
+    """Infinite where unset. A Q limit that is unset follows from `max_s_mva` or `min_cos_phi`."""
+    frame = net[table]
+    min_p, max_p = numbers(frame, "min_p_mw", -np.inf), numbers(frame, "max_p_mw", np.inf)
+    max_s, cos_phi = numbers(frame, "max_s_mva", np.inf), numbers(frame, "min_cos_phi", 0.0)
+    with np.errstate(all="ignore"):
+        cone = np.maximum(abs(min_p), abs(max_p)) * np.sqrt(1 - cos_phi**2) / cos_phi
+    reach = np.fmin(max_s, np.where(cos_phi > 0, cone, np.inf))
+    min_q, max_q = numbers(frame, "min_q_mvar", -np.inf), numbers(frame, "max_q_mvar", np.inf)
+    min_q, max_q = np.where(np.isinf(min_q), -reach, min_q), np.where(np.isinf(max_q), reach, max_q)
+    return {"min_p": min_p, "max_p": max_p, "min_q": min_q, "max_q": max_q, "max_s": max_s, "min_cos_phi": cos_phi}
+
+
+def read_devices(net: Net, circuit: Circuit, costs: Costs) -> Units:
+    parts = []
+    for table in DEVICE_SIGNS:
+        node = circuit.node_of[table]
+        parts.append(_rows(_unit_columns(net, table, node), is_device(net, table) & (node >= 0)))
+    return Units(**_join(parts, costs))
+
+
+def read_holders(net: Net, circuit: Circuit, costs: Costs) -> Holders:
+    ext_grids = _unit_columns(net, "ext_grid", circuit.node_of["ext_grid"])
+    ext_grids["vm"] = np.where(controllable(net, "ext_grid"), np.nan, numbers(net.ext_grid, "vm_pu"))
+    ext_grids["va"] = circuit.ext_grid_angles
+
+    gens, slack = _unit_columns(net, "gen", circuit.node_of["gen"]), flags(net.gen, "slack")
+    gens["vm"] = np.where(controllable(net, "gen"), np.nan, numbers(net.gen, "vm_pu"))
+    gens["va"] = np.where(slack, 0.0, np.nan)
+    gens["min_p"], gens["max_p"] = (np.where(slack, gens[key], gens["p"]) for key in ("min_p", "max_p"))
+
+    xwards = _unit_columns(net, "xward", circuit.xward_sources)
+    xwards["vm"], xwards["va"] = numbers(net.xward, "vm_pu"), np.full(len(net.xward), np.nan)
+    xwards["min_p"] = xwards["max_p"] = np.zeros(len(net.xward))
+
+    gens = _rows(gens, ~is_device(net, "gen"))
+    holders = Holders(**_join([_rows(part, part["node"] >= 0) for part in (ext_grids, gens, xwards)], costs))
+    # In runpp the gens on an ext_grid's node take all of its reactive power.
+    idle = (holders.table == "ext_grid") & np.isin(holders.node, circuit.node_of["gen"])
+    return replace(holders, min_q=np.where(idle, 0.0, holders.min_q), max_q=np.where(idle, 0.0, holders.max_q))
+
+
+def _unit_columns(net: Net, table: str, node: Ints) -> _Columns:
+    p, q = present_power(net, table)
+    return {
+        "table": np.full(len(node), table, dtype="U9"),
+        "index": net[table].index.to_numpy(dtype=int),
+        "node": node,
+        "sign": np.full(len(node), DEVICE_SIGNS.get(table, 1.0)),
+        "p": p,
+        "q": q,
+        **unit_limits(net, table),
+    }
+
+
+def _rows(columns: _Columns, chosen: Bools) -> _Columns:
+    return {key: values[chosen] for key, values in columns.items()}
+
+
+def _join(parts: list[_Columns], costs: Costs) -> _Columns:
+    columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    keys = list(zip(columns["table"].tolist(), columns["index"].tolist(), strict=True))
+    columns["cost_p"], columns["pieces_p"] = cost_arrays(costs[0], keys)
+    columns["cost_q"], columns["pieces_q"] = cost_arrays(costs[1], keys)
+    return columns
+
+
+def load_shares(net: Net, kind: str) -> Complexes:
+    """Each load's constant-impedance ("z") or constant-current ("i") share: of P as real, of Q as imaginary part."""
+    shares: Any = numbers(net.load, f"const_{kind}_p_percent", 0.0) + 1j * numbers(
+        net.load, f"const_{kind}_q_percent", 0.0
+    )
+    return shares / 100 * bool(pf_options(net).get("voltage_depend_loads", True))
+
+
+def fixed_demands(net: Net) -> dict[str, Complexes]:
+    """For each row of each table, the power that it draws at 1 p.u. and no optimiser can change, shunts apart."""
+    demands: dict[str, Any] = {}
+    for table in ("sgen", "load", "storage"):
+        p, q = present_power(net, table)
+        demands[table] = -DEVICE_SIGNS[table] * (p + 1j * q) * ~controllable(net, table)
+    for table in ("ward", "xward"):
+        demands[table] = numbers(net[table], "ps_mw", 0.0) + 1j * numbers(net[table], "qs_mvar", 0.0)
+    for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+        frame = net[table]
+        phases = [numbers(frame, f"p_{x}_mw", 0.0) + 1j * numbers(frame, f"q_{x}_mvar", 0.0) for x in "abc"]
+        demands[table] = sign * np.sum(phases, axis=0) * numbers(frame, "scaling", 1.0)
+    motor = net.motor
+    with np.errstate(all="ignore"):
+        p = numbers(motor, "pn_mech_mw") * numbers(motor, "loading_percent") / numbers(motor, "efficiency_percent")
+        p *= numbers(motor, "scaling", 1.0)
+        demands["motor"] = p + 1j * abs(p) * np.sqrt(numbers(motor, "cos_phi") ** -2 - 1)
+    return demands
+
+
+def read_injections(net: Net, circuit: Circuit) -> tuple[Complexes, Complexes]:
+    """For each node: the injection at constant power, and the admittance of constant-impedance loads."""
+    count = len(circuit.nodes) + 1  # dead elements have node -1, and land in the spare entry
+    injection, shunt = np.zeros(count, dtype=complex), np.zeros(count, dtype=complex)
+    demands, share = fixed_demands(net), load_shares(net, "z")
+    impedant = demands["load"].real * share.real + 1j * demands["load"].imag * share.imag
+    demands["load"] = demands["load"] - impedant
+    np.add.at(shunt, circuit.node_of["load"], impedant.conj())
+    for table, demand in demands.items():
+        np.add.at(injection, circuit.node_of[table], -demand)
+    return injection[:-1], shunt[:-1]
+
+
+def read_fixed_cost(net: Net, circuit: Circuit, costs: Costs, *variable: Units) -> float:
+    """The cost of priced elements that are not among `variable`. A dead element counts at zero power."""
+    taken = {key for units in variable for key in zip(units.table.tolist(), units.index.tolist(), strict=True)}
+    total = 0.0
+    for axis, priced in enumerate(costs):
+        fixed = priced.keys() - taken
+        powers = {}
+        for table in {table for table, _ in fixed} & DEVICE_SIGNS.keys():
+            power = np.where(circuit.node_of[table] >= 0, present_power(net, table)[axis], 0.0)
+            powers[table] = dict(zip(net[table].index.tolist(), power.tolist(), strict=True))
+        total += sum(priced[key].at(powers.get(key[0], {}).get(key[1], 0.0)) for key in sorted(fixed))
+    return total
