@@ -15,6 +15,7 @@ _HOMES = {
     "NoSolutionError": "errors",
     "CertificateError": "errors",
     "OutsideOfferError": "errors",
+    "partition": "grid.tree",
 }
 
 __all__ = sorted(_HOMES)

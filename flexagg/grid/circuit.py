@@ -5,6 +5,7 @@ These are the steps of pandapower's own conversion that make buses, branches and
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandapower as pp
@@ -14,7 +15,7 @@ from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower import idx_brch, idx_bus
 from scipy.sparse.csgraph import breadth_first_order
 
-from flexagg.arrays import Bools, Complexes, Floats, Ints
+from flexagg.arrays import Bools, Floats, Ints
 from flexagg.grid.columns import BUS_ELEMENTS, Net, flags, numbers, pf_options
 from flexagg.grid.network import Branches, Nodes
 
@@ -135,15 +136,15 @@ def _branches(work: Net, ppc: dict, kept: Ints, node: Ints) -> Branches:
     rows, kv = ppc["branch"], ppc["bus"][:, idx_bus.BASE_KV]
     ends = rows[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
     table, index = np.full(len(rows), "", dtype="U9"), np.zeros(len(rows), dtype=int)
-    limits = np.full((len(rows), 2), np.inf)
+    limits = np.full((len(rows), 3), np.inf)
     for name, (first, last) in work["_pd2ppc_lookups"]["branch"].items():
         labels = work[name].index.to_numpy(dtype=int)
         chosen: Bools | slice = work["_impedance_bb_switches"] if name == "switch" else slice(None)
         table[first:last], index[first:last] = name, np.resize(labels[chosen], last - first)
-        limits[first:last] = _current_limits(work, name, kv[ends[first:last]])
+        limits[first:last] = _limits(work, name, kv[ends[first:last]])
     limits[np.isnan(limits)] = np.inf
 
-    def pair(real: int, imaginary: int) -> Complexes:
+    def pair(real: int, imaginary: int) -> Any:
         return rows[kept, real] + 1j * rows[kept, imaginary]
 
     base = float(work.sn_mva)
@@ -160,31 +161,33 @@ def _branches(work: Net, ppc: dict, kept: Ints, node: Ints) -> Branches:
             yff=(1 / z_from + y_from / 2) / abs(ratio) ** 2,
             yft=-1 / (z_from * ratio.conj()),
             ytf=-1 / (z_to * ratio),
-            ytt=np.reciprocal(z_to) + y_to / 2,
+            ytt=1 / z_to + y_to / 2,
             max_from=limits[kept, 0],
             max_to=limits[kept, 1],
             impedance=z_from,
             ratio=ratio,
+            rating=limits[kept, 2],
         )
 
 
-def _current_limits(net: Net, table: str, kv: Floats) -> Floats:
-    """For both ends, whose nominal voltages are `kv`: the current at the loading limit. NaN where unlimited."""
+def _limits(net: Net, table: str, kv: Floats) -> Floats:
+    """At the loading limit: the currents at both ends, whose nominal voltages are `kv`, and the power. NaN if none."""
     frame = net[table]
     share = numbers(frame, "max_loading_percent", 100.0 if table == "impedance" else np.nan) / 100
     share[share == 0] = np.nan
     share *= numbers(frame, "df", 1.0) * numbers(frame, "parallel", 1.0)
-    limits = np.full(kv.shape, np.nan)
+    limits = np.full((len(kv), 3), np.nan)
     if table == "line":
-        limits = (share * numbers(frame, "max_i_ka") * np.sqrt(3))[:, None] * kv
+        limits = (share * numbers(frame, "max_i_ka") * np.sqrt(3))[:, None] * kv[:, [0, 1, 0]]
     elif table == "impedance":
         limits[:] = (share * numbers(frame, "sn_mva"))[:, None]
     elif table == "trafo":
+        limits[:, 2] = share * numbers(frame, "sn_mva")
         for end, side in enumerate(("hv", "lv")):
-            limits[:, end] = share * numbers(frame, "sn_mva") * kv[:, end] / numbers(frame, f"vn_{side}_kv")
+            limits[:, end] = limits[:, 2] * kv[:, end] / numbers(frame, f"vn_{side}_kv")
     elif table == "trafo3w":  # all HV windings come first, then MV and LV; each is rated at its outer end
         for block, (side, end) in enumerate((("hv", 0), ("mv", 1), ("lv", 1))):
             rows = slice(block * len(frame), (block + 1) * len(frame))
-            rating = share * numbers(frame, f"sn_{side}_mva") / numbers(frame, f"vn_{side}_kv")
-            limits[rows, end] = rating * kv[rows, end]
+            limits[rows, 2] = share * numbers(frame, f"sn_{side}_mva")
+            limits[rows, end] = limits[rows, 2] * kv[rows, end] / numbers(frame, f"vn_{side}_kv")
     return limits

@@ -67,6 +67,7 @@ class Branches(_Columns):
     max_to: Floats
     impedance: Complexes  # in series, behind the ideal ratio; for the linear models
     ratio: Complexes  # the ideal ratio at the from end, with its phase shift
+    rating: Floats  # the loading limit as a power in MVA, for the models that limit power; inf where unlimited
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,259 @@
+"""Cut a network into a tree of subsystems, each tied to its parent at one node."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from flexagg.arrays import Ints
+from flexagg.errors import InputError
+from flexagg.grid.network import Element, Holders, Network
+from flexagg.grid.topology import Topology
+
+
+class Kept(NamedTuple):
+    """A part that stays inside its parent."""
+
+    buses: tuple[int, ...]  # the parent's buses that it is tied to
+    size: int  # its number of nodes
+    reason: str
+
+    @property
+    def name(self) -> str:
+        return f"part below {_listed('bus', self.buses)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Subsystem:
+    """A node of the tree. Nodes are numbered as in the whole network."""
+
+    name: str
+    bus: int | None  # the user's index of the parent's bus at the interconnection
+    interface: int | None  # the node of that bus
+    nodes: Ints  # its own, without its interface and its children's nodes
+    children: tuple["Subsystem", ...] = ()
+    kept: tuple[Kept, ...] = ()
+    ties: tuple[Element, ...] = ()  # the branches that join it to the interface
+    interface_buses: tuple[int, ...] = ()  # all buses that are fused into the interface
+    owns_interface: bool = False  # it is fed by an ext_grid, so whatever else stands on that node is its own
+
+    def walk(self) -> Iterator["Subsystem"]:
+        """Itself and all below it, parents first."""
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    def all_nodes(self) -> Ints:
+        return np.sort(np.concatenate([subsystem.nodes for subsystem in self.walk()]))
+
+    def network(self, whole: Network) -> Network:
+        """Its own grid: the interface, if it has one, then `nodes`."""
+        return whole.part(self.nodes, self.interface, owns_interface=self.owns_interface)
+
+    def ports(self) -> list[int]:
+        """Where each child's interface lies in `network`."""
+        offset = self.interface is not None
+        return [int(np.flatnonzero(self.nodes == child.interface)[0]) + offset for child in self.children]
+
+
+class Feeder(NamedTuple):
+    """A feeder on its own."""
+
+    root: Subsystem
+    ext_grid: Holders  # the one that feeds it, with its limits and voltage; empty inside a combined grid
+
+
+def split(network: Network, *, buses: Iterable[int] | None = None, root_interface: int | None = None) -> Subsystem:
+    """Cut wherever transformers hang a lower grid on one node, or else at `buses` only.
+
+    With `root_interface`, the root is all that hangs on that node.
+    """
+    cutter = _Cutter(Topology(network), buses)
+    if root_interface is None:
+        return cutter.tree(None, None, np.arange(len(network.nodes)))
+    parts = cutter.topology.hanging.get(root_interface, [])
+    return cutter.tree(int(network.nodes.index[root_interface]), root_interface, _union(parts))
+
+
+def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] | None = None) -> Feeder:
+    """The feeder behind the only ext_grid, or the one at `bus`. Within it, `buses` names cuts as for `split`."""
+    cutter, holders = _Cutter(Topology(network), buses), network.holders
+    topology, ext_grids = cutter.topology, np.flatnonzero(holders.table == "ext_grid")
+    if bus is None:
+        if len(ext_grids) != 1:
+            raise InputError(f"The grid has {len(ext_grids)} ext_grids, so name the feeder's bus. {_choices(network)}")
+        bus = int(network.nodes.index[holders.node[ext_grids[0]]])
+    node = node_of(network, bus)
+    source, parts = ext_grids[holders.node[ext_grids] == node][:1], topology.hanging.get(node, [])
+    if len(source):
+        _require_sole_source(network, bus, int(source[0]), _union(parts))
+    else:
+        lower = topology.lower_parts(node)
+        parts = [part for part in lower if not cutter.objection(part)] or lower or parts
+        if not any(map(topology.has_buses, parts)):
+            raise InputError(f"No feeder hangs on bus {bus} alone. {_choices(network)}")
+        _refuse_holders(bus, holders.take(np.flatnonzero(np.isin(holders.node, _union(parts)))))
+    return Feeder(cutter.tree(bus, node, _union(parts)), holders.take(source))
+
+
+def node_of(network: Network, bus: int) -> int:
+    if bus not in network.bus_nodes:
+        raise InputError(f"There is no bus {bus!r} in service and connected to an ext_grid. Give an index of net.bus.")
+    return network.bus_nodes[bus]
+
+
+class _Cutter:
+    """Decides the cuts once, and grows the tree from any root."""
+
+    def __init__(self, topology: Topology, buses: Iterable[int] | None) -> None:
+        self.topology, self.network = topology, topology.network
+        self.has_device = np.isin(np.arange(len(self.network.nodes)), self.network.devices.node)
+        self.has_holder = np.isin(np.arange(len(self.network.nodes)), self.network.holders.node)
+        self.fused: dict[int, list[int]] = defaultdict(list)
+        for bus, node in self.network.bus_nodes.items():
+            self.fused[node].append(bus)
+        self.cuts: dict[int, tuple[int, Ints]] = {}  # interface: its bus, and all nodes below
+        self.kept: list[tuple[int, Kept]] = []  # with one of the part's nodes
+        if buses is None:
+            self._cut_at_transformers()
+        else:
+            self._cut_at(buses)
+
+    def objection(self, part: Ints) -> str:
+        if self.has_holder[part].any():
+            holders = self.network.holders
+            return f"it has voltage-holding units: {_names(holders.take(np.flatnonzero(np.isin(holders.node, part))))}"
+        return "" if self.has_device[part].any() else "it has nothing controllable"
+
+    def _consider(self, bus: int, node: int, parts: Sequence[Ints]) -> None:
+        objections = [self.objection(part) for part in parts]
+        for part, objection in zip(parts, objections, strict=True):
+            if objection:
+                self.kept.append((int(part[0]), Kept((bus,), len(part), objection)))
+        if not all(objections):
+            self.cuts[node] = bus, _union([part for part, no in zip(parts, objections, strict=True) if not no])
+
+    def _cut_at(self, buses: Iterable[int]) -> None:
+        named: dict[int, int] = {}
+        for bus in buses:
+            node = node_of(self.network, bus)
+            if named.setdefault(node, int(bus)) != bus:
+                raise InputError(f"Closed switches join buses {named[node]} and {bus} into one. Name only one of them.")
+        for node, bus in named.items():
+            parts = list(filter(self.topology.has_buses, self.topology.hanging.get(node, ())))
+            if not parts:
+                raise InputError(
+                    f"Nothing hangs on bus {bus} alone: it is a dead end, or its neighbours have other paths to an "
+                    f"ext_grid. Name the bus on the parent's side of the interconnection. {_choices(self.network)}"
+                )
+            self._consider(bus, node, parts)
+
+    def _cut_at_transformers(self) -> None:
+        topology, nodes, branches = self.topology, self.network.nodes, self.network.branches
+        unexplained = topology.upper_ends >= 0
+        for node in np.unique(topology.upper_ends[unexplained]).tolist():
+            parts = topology.lower_parts(node) if nodes.table[node] == "bus" else []
+            self._consider(int(nodes.index[node]), node, parts)
+            for part in parts:
+                unexplained[topology.ties(node, part)] = False
+        feeding = defaultdict(set)
+        for branch in np.flatnonzero(unexplained):
+            upper = topology.upper_ends[branch]
+            lower = branches.from_node[branch] + branches.to_node[branch] - upper
+            if nodes.table[upper] == "bus" and topology.zones[lower] != topology.zones[upper]:
+                feeding[topology.zones[lower]].add(int(nodes.index[upper]))
+        for zone, buses in feeding.items():
+            part = np.flatnonzero(topology.zones == zone)
+            if topology.has_buses(part):
+                self.kept.append(
+                    (int(part[0]), Kept(tuple(sorted(buses)), len(part), self._why_no_subtree(part, buses)))
+                )
+
+    def _why_no_subtree(self, part: Ints, buses: set[int]) -> str:
+        if len(buses) > 1:
+            return f"it has {len(buses)} interconnections"
+        if np.isin(self.topology.references, part).any():
+            return self.objection(part)
+        return "it has a second path to an ext_grid, through another voltage level"
+
+    def tree(self, bus: int | None, interface: int | None, below: Ints) -> Subsystem:
+        # Parts are nested or disjoint, so painting the larger ones first leaves each node with its innermost owner.
+        root, outside = -1, -2
+        owner = np.full(len(self.network.nodes), outside)
+        owner[below] = root
+        for node in sorted(self.cuts, key=lambda node: -len(self.cuts[node][1])):
+            if owner[node] != outside:
+                owner[self.cuts[node][1]] = node
+        children, kept = defaultdict(list), defaultdict(list)
+        for node in sorted(self.cuts, key=lambda node: self.cuts[node][0]):
+            children[owner[node]].append(node)
+        for node, part in self.kept:
+            if interface is None or self.network.bus_nodes[part.buses[0]] != interface:
+                kept[owner[node]].append(part)
+
+        def grow(key: int, bus: int | None, interface: int | None, below: Ints) -> Subsystem:
+            ties = [] if interface is None else self.topology.ties(interface, below).tolist()
+            return Subsystem(
+                "root" if bus is None else f"bus {bus}",
+                bus,
+                interface,
+                below[owner[below] == key],
+                tuple(grow(node, self.cuts[node][0], node, self.cuts[node][1]) for node in children[key]),
+                tuple(sorted(kept[key])),
+                tuple(dict.fromkeys(map(self.network.branches.element, ties))),
+                () if interface is None else tuple(sorted(self.fused[interface])),
+                owns_interface=key == root and interface in self.topology.references.tolist(),
+            )
+
+        return grow(root, bus, interface, below)
+
+
+def _require_sole_source(network: Network, bus: int, source: int, below: Ints) -> None:
+    holders, devices, branches = network.holders, network.devices, network.branches
+    node = holders.node[source]
+    inside = np.isin(holders.node, [node, *below])
+    inside[source] = False
+    _refuse_holders(bus, holders.take(np.flatnonzero(inside)))
+    if (np.isin(branches.from_node, [node, *below]) != np.isin(branches.to_node, [node, *below])).any():
+        others = np.flatnonzero(~np.isnan(holders.va) & (holders.node != node))
+        raise InputError(
+            f"The grid behind bus {bus} is also fed by one of {_names(holders.take(others))}, so it is no feeder with "
+            "one interconnection. Open the path between them, or use coordinate."
+        )
+    gens = np.flatnonzero((devices.table == "gen") & (devices.node == node))
+    if len(gens):
+        raise InputError(
+            f"{devices.element(gens[0])} shares bus {bus} with {holders.element(source)}. runpp gives it all reactive "
+            "power there, so the exchange cannot be metered. Make it an sgen."
+        )
+
+
+def _refuse_holders(bus: int, inside: Holders) -> None:
+    if len(inside):
+        raise InputError(
+            f"The feeder at bus {bus} has voltage-holding units, which an offer cannot cover: {_names(inside)}. Make "
+            "gens controllable or turn them into sgens, turn xwards into wards, or use coordinate."
+        )
+
+
+def _choices(network: Network) -> str:
+    holders = network.holders
+    fed = network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()
+    cut = [subsystem.bus for subsystem in split(network).walk() if subsystem.bus not in (None, *fed)]
+    found = (("Ext_grids stand at", sorted(set(fed))), ("Subsystems hang on", cut))
+    return " ".join(f"{label} {_listed('bus', buses)}." for label, buses in found if buses)
+
+
+def _listed(noun: str, items: Sequence[object], most: int = 12) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return f"{noun}{'es' if noun and len(items) > 1 else ''} {', '.join(map(str, items[:most]))}{more}".strip()
+
+
+def _names(holders: Holders) -> str:
+    return _listed("", [holders.element(k) for k in range(len(holders))])
+
+
+def _union(parts: Sequence[Ints]) -> Ints:
+    return np.sort(np.concatenate([np.zeros(0, dtype=int), *parts]))

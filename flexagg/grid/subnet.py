@@ -1,0 +1,90 @@
+"""Cut the pandapower net of one operator out of a combined net. Indices are kept."""
+
+import copy
+from itertools import combinations
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+
+from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, SWITCHED, Net
+from flexagg.grid.costs import cost_keys
+from flexagg.grid.network import Network
+from flexagg.grid.partition import Subsystem
+
+_LOOKUP_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
+
+
+def parent_net(net: Net, network: Network, root: Subsystem) -> Net:
+    return _extract(net, network, root.network(network), _buses_of(network, root.nodes.tolist()), set())
+
+
+def feeder_net(net: Net, network: Network, subsystem: Subsystem) -> Net:
+    nodes, node = subsystem.all_nodes(), subsystem.interface
+    part = network.part(nodes, node)
+    feeder = _extract(net, network, part, _buses_of(network, nodes.tolist()), set(subsystem.interface_buses))
+    low, high = part.nodes.min_vm[0], part.nodes.max_vm[0]
+    for column, limit in (("min_vm_pu", low), ("max_vm_pu", high)):  # the parent's gens may have tightened them
+        if 0 < limit < np.inf:
+            feeder.bus.loc[subsystem.bus, column] = limit
+    held = network.holders.vm[(network.holders.node == node) & np.isfinite(network.holders.vm)]
+    feeder.ext_grid = pp.create_empty_network(add_stdtypes=False).ext_grid
+    pp.create_ext_grid(feeder, subsystem.bus, held[0] if len(held) else np.clip(1.0, low, high), name="interface")
+    feeder.name = f"{net.name} below {subsystem.name}".strip()
+    return feeder
+
+
+def _buses_of(network: Network, nodes: list[int]) -> set[int]:
+    wanted = set(nodes)
+    return {bus for bus, node in network.bus_nodes.items() if node in wanted}
+
+
+def _extract(net: Net, network: Network, part: Network, own: set[int], interface: set[int]) -> Net:
+    own = own | _dead_buses(net, network, own, with_strays=not interface)
+    known, rows = own | interface, {}
+    buses = set(known)
+    for table, columns in BRANCH_ENDS.items():
+        ends, index = net[table][list(columns)], net[table].index
+        dead = ~index.isin(network.branches.index[network.branches.table == table])
+        spare = dead & ends.isin(known).all(axis=1) & ends.isin(own).any(axis=1)
+        rows[table] = index.isin(part.branches.index[part.branches.table == table]) | spare
+        buses.update(ends[rows[table]].to_numpy().ravel().tolist())  # behind an open switch, a bare bus remains
+    rows["bus"] = net.bus.index.isin(buses)
+    rows |= {table: net[table].bus.isin(own) for table in BUS_ELEMENTS}
+
+    cut = pp.create_empty_network(name=net.name, f_hz=net.f_hz, sn_mva=net.sn_mva)
+    for key in ("std_types", "user_pf_options", *_LOOKUP_TABLES):
+        if key in net:
+            cut[key] = copy.deepcopy(net[key])
+    for table, chosen in rows.items():
+        cut[table] = net[table][chosen].copy()
+    switch, chosen = net.switch, np.zeros(len(net.switch), dtype=bool)
+    for kind, table in SWITCHED.items():
+        inside = switch.bus.isin(known) & switch.element.isin(known)
+        chosen |= (switch.et == kind) & (inside if kind == "b" else switch.element.isin(cut[table].index))
+    cut.switch = switch[chosen].copy()
+    for table in ("poly_cost", "pwl_cost"):
+        priced = [kind in rows and index in cut[kind].index for kind, index in cost_keys(net, table)]
+        cut[table] = net[table][np.array(priced, dtype=bool)].copy()
+    if len(cut.pwl_cost):
+        cut.pwl_cost["points"] = cut.pwl_cost["points"].map(copy.deepcopy)
+    return cut
+
+
+def _dead_buses(net: Net, network: Network, own: set[int], with_strays: bool) -> set[int]:
+    """Those that could be switched onto `own`, and with `with_strays` those that nothing could supply."""
+    dead = set(net.bus.index.tolist()) - network.bus_nodes.keys()
+    if not dead:
+        return set()
+    graph = nx.empty_graph(dead)
+    couplers = net.switch[net.switch.et == "b"]
+    graph.add_edges_from(zip(couplers.bus.tolist(), couplers.element.tolist(), strict=True))
+    for table, columns in BRANCH_ENDS.items():
+        for start, end in combinations(columns, 2):
+            graph.add_edges_from(zip(net[table][start].tolist(), net[table][end].tolist(), strict=True))
+    found = set()
+    for island in nx.connected_components(graph.subgraph(dead)):
+        shore = nx.node_boundary(graph, island)
+        if shore & own or (with_strays and not shore):
+            found |= island
+    return found

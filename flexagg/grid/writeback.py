@@ -1,0 +1,66 @@
+"""Write set-points into a copy of a net, so that `runpp` reproduces the dispatch."""
+
+import copy
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from flexagg.errors import InputError
+from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags
+from flexagg.grid.setpoints import SetPoints
+
+
+def apply(net: Net, setpoints: SetPoints, interface_vm: float | Mapping[int, float] | None = None) -> Net:
+    """A new net with the set-points and without results.
+
+    `interface_vm` is the voltage for the only ext_grid, or maps the indices of ext_grids to their voltages.
+    """
+    new = _copy_without_results(net)
+    for table in (*DEVICE_SIGNS, "ext_grid"):
+        points = setpoints.frame(table)
+        _require_rows(net, table, points.index)
+        points = points[points.index.isin(net[table].index[controllable(net, table)])]
+        if table != "ext_grid":
+            _write(new[table], "p_mw", points.p_mw)
+            _write(new[table], "scaling", pd.Series(1.0, points.index))
+        column = "vm_pu" if table in ("gen", "ext_grid") else "q_mvar"
+        _write(new[table], column, points[column].dropna())
+    if interface_vm is not None:
+        if not isinstance(interface_vm, Mapping):
+            interface_vm = {_only_ext_grid(net): interface_vm}
+        voltages = pd.Series(interface_vm, dtype=float)
+        _require_rows(net, "ext_grid", voltages.index)
+        _write(new.ext_grid, "vm_pu", voltages)
+    return new
+
+
+def _copy_without_results(net: Net) -> Net:
+    new = copy.deepcopy(net)
+    for key, value in list(new.items()):
+        if key.startswith("res_") and isinstance(value, pd.DataFrame) and len(value.index):
+            new[key] = value.iloc[:0].copy()
+    new.pop("res_cost", None)
+    new["_ppc"], new["converged"], new["OPF_converged"] = None, False, False
+    return new
+
+
+def _write(frame: pd.DataFrame, column: str, values: pd.Series) -> None:
+    if len(values):
+        updated = frame[column].to_numpy(dtype=float, na_value=np.nan, copy=True)
+        updated[frame.index.get_indexer(values.index)] = values.to_numpy()
+        frame[column] = updated
+
+
+def _require_rows(net: Net, table: str, index: pd.Index) -> None:
+    absent = index[~index.isin(net[table].index)]
+    if len(absent):
+        raise InputError(f"The net has no {table} {absent[0]}. Apply a dispatch to the net that it was made for.")
+
+
+def _only_ext_grid(net: Net) -> int:
+    powered = net.bus.index[flags(net.bus, "in_service")]
+    live = net.ext_grid.index[flags(net.ext_grid, "in_service") & net.ext_grid.bus.isin(powered)]
+    if len(live) != 1:
+        raise InputError(f"The net has {len(live)} ext_grids in service, so one interface voltage cannot be applied.")
+    return int(live[0])
