@@ -1,0 +1,111 @@
+"""Write files so that a reader sees the old content or the new, never a part of either."""
+
+import contextlib
+import csv
+import json
+import math
+import os
+import platform
+import secrets
+import time
+from collections.abc import Mapping
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flexagg import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike = str | os.PathLike[str]
+
+_LIBRARIES = ("pandapower", "numpy", "scipy", "pandas", "pyomo", "casadi", "highspy", "clarabel")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_RETRY_SECONDS = (0.02, 0.1, 0.5)
+
+
+def write_bytes(data: bytes, path: PathLike) -> Path:
+    """Replace `path` in one step, making its folder if need be. On an `OSError` the old file is untouched."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{secrets.token_hex(6)}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())  # some file systems report a full disk only here
+        _replace(temporary, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink(missing_ok=True)
+    return path
+
+
+def _replace(source: Path, target: Path) -> None:
+    """On Windows, virus scanners and indexers hold new files open for a moment."""
+    for pause in _RETRY_SECONDS:
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
+def write_text(text: str, path: PathLike) -> Path:
+    """UTF-8, with the same line ends on every system."""
+    return write_bytes(text.encode("utf-8"), path)
+
+
+def write_json(data: Any, path: PathLike, *, indent: int | None = 2) -> Path:
+    """Strict JSON: NaN and infinities become null."""
+    return write_text(json.dumps(plain(data), indent=indent, allow_nan=False) + "\n", path)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def write_csv(frame: "pd.DataFrame", path: PathLike, *, index: bool = False) -> Path:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers stay as they are."""
+    safe = frame.reset_index() if index else frame.copy()
+    for position, dtype in enumerate(safe.dtypes):
+        if dtype.kind == "O":
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(as_text))
+    safe.columns = safe.columns.map(as_text)
+    text = safe.to_csv(index=False, lineterminator="\r\n", quoting=csv.QUOTE_MINIMAL)
+    # Without a byte-order mark Excel reads the local code page, which garbles all but ASCII.
+    return write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"), path)
+
+
+def as_text(cell: Any) -> Any:
+    risky = isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r")))
+    return f"'{cell}" if risky else cell
+
+
+def provenance(options: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The versions and options that made a result."""
+    return {"versions": dict(_versions()), "options": plain(options or {})}
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"flexagg": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
