@@ -15,7 +15,9 @@ _HOMES = {
     "NoSolutionError": "errors",
     "CertificateError": "errors",
     "OutsideOfferError": "errors",
+    "load_grid": "grid.files.load",
     "partition": "grid.tree",
+    "solve_central": "flexibility.central",
 }
 
 __all__ = sorted(_HOMES)

@@ -34,7 +34,7 @@ class _Columns:
     def __len__(self) -> int:
         return len(self.index)
 
-    def element(self, position: int) -> Element:
+    def element(self, position: int | np.integer) -> Element:
         return Element(str(self.table[position]), int(self.index[position]))
 
     def take(self, positions: Ints) -> Self:

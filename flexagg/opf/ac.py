@@ -1,0 +1,147 @@
+"""The AC equations in rectangular voltages, which keep every constraint linear or quadratic."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexagg.arrays import Complexes, Floats
+from flexagg.opf.base import Opf
+from flexagg.opf.terms import Expression, assign, linear, new_rows, new_vars, values
+
+_STIFF = 1e4  # admittance over typical current, beyond which a voltage difference tells the current too poorly
+Pair = tuple[Expression, Expression]  # real and imaginary part
+
+
+class AcOpf(Opf):
+    """The state is the node voltages, followed by the to-end currents of branches of near-zero impedance."""
+
+    coupling = ("p_mw", "q_mvar", "vm_pu")
+    _reactive = "circle"
+
+    def _add_equations(self) -> None:
+        self._choose_state()
+        count = self._ends.shape[1]
+        self._real, self._imag = new_vars(self.model, "real", count), new_vars(self.model, "imag", count)
+        self._add_magnitudes()
+        self._add_stiff_branches()
+        self._add_balances()
+        self._limit_branches()
+
+    def _choose_state(self) -> None:
+        """Set `_ends`, the map from the state to the currents at all from ends, then at all to ends."""
+        branches, size, count = self.network.branches, len(self.network.nodes), len(self.network.branches)
+        stiff = abs(branches.ytt) > _STIFF * np.minimum(self.base, branches.rating)
+        self._stiff = k = np.flatnonzero(stiff)
+        # With i = ytf·vf + ytt·vt in the state, the from-end current is (yff − yft·ytf/ytt)·vf + (yft/ytt)·i.
+        own, through = size + np.arange(len(k)), branches.yft[k] / branches.ytt[k]
+        entries = np.r_[branches.yff[k] - through * branches.ytf[k], through, np.ones(len(k))]
+        places = np.r_[k, k, count + k], np.r_[branches.from_node[k], own, own]
+        soft = sp.csr_array(sp.diags_array(np.tile(~stiff, 2).astype(float)) @ self.network.end_currents)
+        soft.resize((2 * count, size + len(k)))
+        self._ends = sp.csr_array(soft + sp.csr_array((entries, places), shape=soft.shape))
+        self._end_nodes = np.r_[branches.from_node, branches.to_node]
+
+    def _forms(self, matrix: sp.sparray) -> list[Pair]:
+        """Each row of a complex matrix, times the state."""
+        matrix = sp.csr_array(matrix)
+        starts, columns = matrix.indptr.tolist(), matrix.indices.tolist()
+        g, b = matrix.data.real.tolist(), matrix.data.imag.tolist()
+        e, f = [self._real[j] for j in columns], [self._imag[j] for j in columns]
+        forms = []
+        for row in map(range, starts, starts[1:]):
+            real = linear([(g[j], e[j]) for j in row] + [(-b[j], f[j]) for j in row])
+            forms.append((real, linear([(b[j], e[j]) for j in row] + [(g[j], f[j]) for j in row])))
+        return forms
+
+    def _add_magnitudes(self) -> None:
+        nodes, e, f, rows = self.network.nodes, self._real, self._imag, new_rows(self.model, "magnitudes")
+        squared = [e[node] ** 2 + f[node] ** 2 for node in range(len(nodes))]
+        self._limit_voltages(squared)
+        references = self._reference_angles()
+        for node, angle in references.items():
+            held, cos, sin = float(self._held[node]), float(np.cos(angle)), float(np.sin(angle))
+            if not np.isnan(held):
+                e[node].fix(held * cos)
+                f[node].fix(held * sin)
+            elif angle == 0:
+                e[node].setlb(0.0)
+                f[node].fix(0.0)
+            else:
+                rows.add(linear([(sin, e[node]), (-cos, f[node])]) == 0)
+                rows.add(linear([(cos, e[node]), (sin, f[node])]) >= 0)
+        for node in set(np.flatnonzero(~np.isnan(self._held)).tolist()) - references.keys():
+            rows.add(squared[node] == float(self._held[node]) ** 2)
+        if self.feeder:
+            self.exchange[2].bounds = float(nodes.min_vm[0]), float(nodes.max_vm[0])
+            rows.add(self.exchange[2] == e[0])
+        for node, (_, _, vm) in zip(self.port_nodes, self.ports, strict=True):
+            vm.setlb(0.0)
+            rows.add(vm**2 == squared[node])
+
+    def _add_stiff_branches(self) -> None:
+        """vt + (ytf/ytt)·vf − i/ytt = 0, whose coefficients stay bounded as the impedance vanishes."""
+        stiff, rows = self.network.branches.take(self._stiff), new_rows(self.model, "stiff_branches")
+        k = np.arange(len(stiff))
+        entries = np.r_[np.ones(len(k)), stiff.ytf / stiff.ytt, -1 / stiff.ytt]
+        places = np.tile(k, 3), np.r_[stiff.to_node, stiff.from_node, len(self.network.nodes) + k]
+        for form in self._forms(sp.csr_array((100 * entries, places), shape=(len(k), len(self._real)))):
+            for part in form:
+                rows.add(part == 0)
+
+    def _add_balances(self) -> None:
+        """s = v·conj(i) at each node, in units of `base`. Where nothing is injected, that is the linear i = 0."""
+        nodes, ends, rows = self.network.nodes, self._end_nodes, new_rows(self.model, "balances")
+        gather = sp.csr_array((np.ones(len(ends)), (ends, np.arange(len(ends)))), shape=(len(nodes), len(ends)))
+        admittance = gather @ self._ends + sp.diags_array(nodes.shunt, shape=(len(nodes), len(self._real)))
+        currents, fixed = self._forms(admittance / self.base), (nodes.injection / self.base).tolist()
+        for node, (p, q) in enumerate(zip(*self._injections(), strict=True)):
+            powers = self._power(node, currents[node]) if p or fixed[node] else currents[node]
+            for power, terms, given in zip(powers, (p, q), (fixed[node].real, fixed[node].imag), strict=True):
+                drawn = [(-sign / self.base, var) for sign, var in terms]
+                rows.add((power + linear(drawn) if drawn else power, given))
+
+    def _power(self, node: int, current: Pair) -> Pair:
+        e, f = self._real[node], self._imag[node]
+        return e * current[0] + f * current[1], f * current[0] - e * current[1]
+
+    def _limit_branches(self) -> None:
+        branches, rows = self.network.branches, new_rows(self.model, "branch_limits")
+        by_power = self.branch_limit == "power"
+        self._end_limits = np.tile(branches.rating, 2) if by_power else np.r_[branches.max_from, branches.max_to]
+        needed = np.isfinite(self._end_limits)
+        if not by_power:  # without shunts the two currents are proportional, and the second limit would be degenerate
+            through = branches.yft * branches.ytf
+            plain = abs(branches.yff * branches.ytt - through) <= 1e-14 * abs(through)
+            from_end = abs(branches.yft / branches.ytt) / branches.max_from >= 1 / branches.max_to
+            needed &= ~np.r_[plain & ~from_end, plain & from_end]
+        ends = np.flatnonzero(needed)
+        currents = self._forms(sp.diags_array(1 / self._end_limits[ends]) @ self._ends[ends])
+        for end, current in zip(ends.tolist(), currents, strict=True):
+            real, imag = self._power(self._end_nodes[end], current) if by_power else current
+            rows.add((None, real**2 + imag**2 - self._give(0.5), self.model.max_loading[end % len(branches)] ** 2))
+
+    def _start_state(self, voltages: Complexes) -> None:
+        branches = self.network.branches
+        currents = (self.network.end_currents @ voltages)[len(branches) + self._stiff]
+        # Across such a branch, voltages that are no power flow imply absurd currents.
+        state = np.r_[voltages, np.where(abs(currents) < 100 * self.base, currents, 0.0)]
+        assign(self._real, state.real)
+        assign(self._imag, state.imag)
+        assign([port[2] for port in self.ports], abs(voltages[self.port_nodes]))
+        if self.feeder:
+            devices, p, q = self.network.devices, values(self.p), values(self.q)
+            local = self.network.nodes.injection[0] + (devices.sign * (p + 1j * q))[devices.node == 0].sum()
+            current = (self._ends @ state)[self._end_nodes == 0].sum() + self.network.nodes.shunt[0] * voltages[0]
+            power = voltages[0] * np.conj(current) - local
+            assign(self.exchange, [power.real, power.imag, abs(voltages[0])])
+
+    def _state(self) -> Complexes:
+        return np.asarray(values(self._real) + 1j * values(self._imag), dtype=complex)
+
+    def _voltages(self) -> tuple[Complexes, Floats]:
+        voltages = self._state()[: len(self.network.nodes)]
+        return voltages, abs(voltages)
+
+    def _loadings(self) -> Floats:
+        state = self._state()
+        flows = abs(self._ends @ state) * (abs(state[self._end_nodes]) if self.branch_limit == "power" else 1.0)
+        return (flows / self._end_limits).reshape(2, -1).max(axis=0)

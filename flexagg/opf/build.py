@@ -1,0 +1,36 @@
+"""Choose a model by name and build it."""
+
+from collections.abc import Iterable
+
+from flexagg.errors import InputError
+from flexagg.grid.network import Network
+from flexagg.opf.ac import AcOpf
+from flexagg.opf.base import Opf
+from flexagg.opf.dc import DcOpf
+from flexagg.opf.lindistflow import LinDistFlowOpf
+
+MODELS: dict[str, type[Opf]] = {"ac": AcOpf, "dc": DcOpf, "lindistflow": LinDistFlowOpf}
+BRANCH_LIMITS = ("current", "power")
+
+
+def build(
+    network: Network,
+    model: str = "ac",
+    *,
+    feeder: bool = False,
+    ports: Iterable[int] = (),
+    branch_limit: str = "current",
+    elastic: bool = False,
+) -> Opf:
+    """The equations and limits of `network`, without an objective.
+
+    Args:
+        feeder: Node 0 is the interface to a parent, and gets the `exchange` Vars.
+        ports: Nodes where children hang; each gets Vars for a consumption and its voltage.
+        branch_limit: What the AC model limits at both ends of a branch. The linear models always limit power.
+        elastic: Network and holder limits may be broken. Minimise `penalty`, then read `violations()`.
+    """
+    for name, value, choices in (("model", model, tuple(MODELS)), ("branch_limit", branch_limit, BRANCH_LIMITS)):
+        if value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return MODELS[model](network, feeder, ports, branch_limit, elastic)
