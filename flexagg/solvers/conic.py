@@ -1,5 +1,6 @@
 """Convex quadratic and conic programs with Clarabel."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,10 +23,11 @@ _CONES = {
     "nonnegative": clarabel.NonnegativeConeT,
     "second_order": clarabel.SecondOrderConeT,
     "exponential": lambda _: clarabel.ExponentialConeT(),
+    "semidefinite": lambda rows: clarabel.PSDTriangleConeT(math.isqrt(2 * rows)),
 }
 
 Cone = tuple[str, Any, Any]
-"""(kind, A, b) asks that b − A x lies in a "zero", "nonnegative", "second_order" or "exponential" cone."""
+"""(kind, A, b) asks that b − A x lies in a cone of that kind. For "semidefinite" see `symmetric_basis`."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ def solve_conic(c: Floats, cones: Sequence[Cone], *, hessian: Any = None, tolera
         return ConicResult(status, message, iterations=solution.iterations)
     x, duals = np.array(solution.x), np.array(solution.z)
     return ConicResult(status, message, solution.obj_val, solution.iterations, x, duals)
+
+
+def symmetric_basis(n: int) -> Floats:
+    """An orthonormal basis of the symmetric n x n matrices. The semidefinite cone holds coordinates in it."""
+    rows, columns = np.tril_indices(n)
+    basis, k = np.zeros((len(rows), n, n)), np.arange(len(rows))
+    basis[k, rows, columns] = basis[k, columns, rows] = np.where(rows == columns, 1.0, np.sqrt(0.5))
+    return basis
 
 
 def _stack(blocks: list[Any], n: int) -> Any:

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 
 from flexagg.arrays import Floats
 from flexagg.errors import InputError
+from flexagg.solvers.threads import pin_casadi_blas
 from flexagg.solvers.translate import translate
 from flexagg.solvers.verdict import Status, Verdict
 
@@ -113,6 +114,7 @@ class Nlp:
                 cold = self._solver(False)
                 options |= {key: cold.get_function(f) for key, f in _DERIVATIVES.items() if cold.has_function(f)}
             self._solvers[warm] = ca.nlpsol("nlp", "ipopt", self._problem, options)
+            pin_casadi_blas()
         return self._solvers[warm]
 
     def _run(self, data: dict[str, Floats], warm: bool) -> Verdict:
