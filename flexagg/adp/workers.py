@@ -1,0 +1,65 @@
+"""Run jobs that release further jobs, here or in spawned processes, always with BLAS on one thread.
+
+The number of BLAS threads changes the order of sums, and so the last bits of a result.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from numbers import Integral
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (threadpoolctl can only limit a BLAS that is loaded)
+from threadpoolctl import threadpool_limits
+
+from flexagg.errors import InputError
+
+Job = tuple[str, tuple[Any, ...]]
+"""A name, and the arguments of one call."""
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+_IDLE_SECONDS = 60  # long enough for the workers of a backward sweep to serve the forward sweep too
+
+
+def run_jobs(
+    function: Callable[..., Any],
+    jobs: Iterable[Job],
+    finish: Callable[[str, Any], list[Job]],
+    *,
+    workers: int,
+    width: int,
+) -> None:
+    """Call `function` for each job, and `finish(name, result)` in this process, which returns the jobs released.
+
+    `width` is the most jobs that can be ready at once; no more processes than that are started.
+    """
+    if not isinstance(workers, Integral) or workers < 1:
+        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
+    ready = deque(jobs)
+    with threadpool_limits(limits=1):
+        while ready and (workers == 1 or len(ready) == 1):  # a lone job gains nothing from a process
+            name, arguments = ready.popleft()
+            ready.extend(finish(name, function(*arguments)))
+    if ready:
+        _run_in_processes(function, ready, finish, min(int(workers), width))
+
+
+def _run_in_processes(
+    function: Callable[..., Any], ready: deque[Job], finish: Callable[[str, Any], list[Job]], workers: int
+) -> None:
+    from loky import get_reusable_executor  # loky does not import __main__ again, so scripts need no guard
+
+    pool = get_reusable_executor(max_workers=workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+    running: dict[Future[Any], str] = {}
+    try:
+        while ready or running:
+            while ready and len(running) < workers:
+                name, arguments = ready.popleft()
+                running[pool.submit(function, *arguments)] = name
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                ready.extend(finish(running.pop(future), future.result()))
+    finally:
+        if running:  # after an error or Ctrl-C, leave nothing computing
+            pool.shutdown(kill_workers=True)

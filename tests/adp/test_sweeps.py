@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from flexagg.adp.sweeps import backward, forward
+from flexagg.errors import InputError, OutsideOfferError
+
+
+def node(name, *children):
+    return SimpleNamespace(name=name, children=children)
+
+
+TREE = node("root", node("a", node("a1"), node("a2")), node("b"))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_messages_go_up_and_couplings_come_down(workers):
+    seen = []
+    sizes = backward(TREE, lambda _, below: 1 + sum(below.values()), workers=workers, progress=seen.append)
+    assert list(sizes.items()) == [("a2", 1), ("a1", 1), ("b", 1), ("a", 3)]
+    assert sorted(seen) == sorted(sizes)
+    assert seen.index("a") > max(seen.index("a1"), seen.index("a2"))
+
+    def decide(node, own, below, path):
+        return (path, own), {name: f"{path}/{name}" for name in below}
+
+    decisions = forward(TREE, sizes, decide, coupling="", workers=workers)
+    assert decisions == {"root": ("", None), "a": ("/a", 3), "b": ("/b", 1), "a1": ("/a/a1", 1), "a2": ("/a/a2", 1)}
+
+
+def test_only_several_workers_start_processes():
+    assert set(backward(TREE, lambda *_: os.getpid()).values()) == {os.getpid()}
+    assert os.getpid() not in backward(TREE, lambda *_: os.getpid(), workers=2).values()
+
+
+def test_exceptions_arrive_intact():
+    def fail(node, below):
+        raise OutsideOfferError("too far", nearest=(1.0, 2.0, 3.0))
+
+    with pytest.raises(OutsideOfferError, match="too far") as caught:
+        backward(TREE, fail, workers=2)
+    assert caught.value.nearest == (1.0, 2.0, 3.0)
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from types import SimpleNamespace as S\n"
+        "from flexagg.adp.sweeps import backward\n"
+        "def shout(node, below): return node.name.upper()\n"
+        "leaves = [S(name=name, children=[]) for name in 'ab']\n"
+        "print(backward(S(name='root', children=leaves), shout, workers=2))\n",
+        encoding="utf-8",
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, encoding="utf-8", timeout=120, check=True)
+    assert done.stdout.strip() == "{'b': 'B', 'a': 'A'}"
+
+
+def test_bad_trees_and_worker_counts_are_refused():
+    with pytest.raises(InputError, match="'a' occurs twice"):
+        backward(node("root", node("a", node("a"))), lambda *_: 0)
+    with pytest.raises(InputError, match="workers"):
+        backward(TREE, lambda *_: 0, workers=0)
