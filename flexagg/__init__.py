@@ -17,6 +17,7 @@ _HOMES = {
     "OutsideOfferError": "errors",
     "load_grid": "grid.files.load",
     "partition": "grid.tree",
+    "check_grid": "grid.checks.run",
     "solve_central": "flexibility.central",
 }
 

@@ -141,3 +141,14 @@ def read_fixed_cost(net: Net, circuit: Circuit, costs: Costs, *variable: Units) 
             powers[table] = dict(zip(net[table].index.tolist(), power.tolist(), strict=True))
         total += sum(priced[key].at(powers.get(key[0], {}).get(key[1], 0.0)) for key in sorted(fixed))
     return total
+
+
+def read_voltage_limits(net: Net, circuit: Circuit) -> tuple[Floats, Floats]:
+    """The tightest limits of each node's buses and gens."""
+    count = len(circuit.nodes) + 1  # dead rows have node -1, and land in the spare entry
+    low, high = np.zeros(count), np.full(count, np.inf)
+    for table in ("bus", "gen"):
+        np.maximum.at(low, circuit.node_of[table], numbers(net[table], "min_vm_pu", 0.0))
+        np.minimum.at(high, circuit.node_of[table], numbers(net[table], "max_vm_pu", np.inf))
+    high[high >= 2] = np.inf  # pandapower writes 2 for "unset"
+    return low[:-1], high[:-1]

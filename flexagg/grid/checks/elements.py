@@ -1,0 +1,166 @@
+"""Checks of the physical data, and of what flexagg does not model."""
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Bools
+from flexagg.grid.checks.finding import Report
+from flexagg.grid.columns import flags, numbers, pf_options
+
+_PHASES = tuple(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc")
+_SHARES = tuple(f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq")
+_WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+_SIDES = ("hv", "mv", "lv")
+
+# runpp fails on a NaN in these even where the row is out of service.
+_ALWAYS_NEEDED = {
+    "load": ("p_mw", "q_mvar", "scaling", *_SHARES),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+    "shunt": ("p_mw", "q_mvar", "step"),
+    "ward": _WARD,
+    "xward": _WARD,
+    "motor": ("pn_mech_mw", "loading_percent", "scaling", "efficiency_percent", "cos_phi"),
+    "asymmetric_load": (*_PHASES, "scaling"),
+    "asymmetric_sgen": (*_PHASES, "scaling"),
+}
+_NEEDED = {
+    "gen": ("p_mw", "scaling"),
+    "ext_grid": ("va_degree",),
+    "xward": ("r_ohm", "x_ohm"),
+    "line": ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
+    "trafo": ("vk_percent", "vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
+    "trafo3w": (*(f"{vk}_{side}_percent" for vk in ("vk", "vkr") for side in _SIDES), "pfe_kw", "i0_percent"),
+    "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"),
+}
+_POSITIVE = {
+    "bus": ("vn_kv",),
+    "gen": ("vm_pu",),
+    "ext_grid": ("vm_pu",),
+    "xward": ("vm_pu",),
+    "line": ("parallel", "df"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"),
+    "trafo3w": (*(f"sn_{side}_mva" for side in _SIDES), *(f"vn_{side}_kv" for side in _SIDES)),
+    "impedance": ("sn_mva",),
+}
+_SERIES = {
+    "line": ("r_ohm_per_km", "x_ohm_per_km"),
+    "trafo": ("vk_percent",),
+    "impedance": ("rft_pu", "xft_pu"),
+    "xward": ("r_ohm", "x_ohm"),
+}
+_AS_FIXED_POWER = "Replace it by a load or sgen with its power, or take it out of service."
+UNSUPPORTED = {
+    "dcline": "Replace it by a load and an sgen at its ends, or take it out of service.",
+    "tcsc": "Replace it by an impedance, or take it out of service.",
+    **dict.fromkeys(("svc", "ssc"), "Replace it by a controllable sgen with a Q range, or take it out of service."),
+    **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"), _AS_FIXED_POWER),
+    **dict.fromkeys(("bus_dc", "line_dc", "load_dc", "source_dc"), "Remove the DC grid, or take it out of service."),
+}
+# Options of runpp that change the physics or the limits in ways that are not modelled, with their harmless values.
+_REFUSED_OPTIONS = {
+    "ac": True,
+    "distributed_slack": False,
+    "enforce_p_lims": False,
+    "enforce_q_lims": False,
+    "mode": "pf",
+    "tdpf": False,
+    "trafo_loading": "current",
+}
+
+
+def check_supported(report: Report) -> None:
+    net, options = report.net, pf_options(report.net)
+    for table, remedy in UNSUPPORTED.items():
+        if table in net and len(net[table].index):
+            report.rows(table, flags(net[table], "in_service", True), "", f"flexagg models no {table}", remedy)
+    for option, harmless in _REFUSED_OPTIONS.items():
+        if options.get(option, harmless) != harmless:
+            problem = f"flexagg does not model {option}={options[option]!r}"
+            report.table("user_pf_options", option, problem, "Remove it from net.user_pf_options.")
+    if options.get("calculate_voltage_angles") == "auto":
+        problem = "calculate_voltage_angles='auto' may come out differently for each part of the grid"
+        report.table("user_pf_options", "calculate_voltage_angles", problem, "Set it to True or False.")
+    if "controller" in net:
+        running, remedy = flags(net.controller, "in_service"), "Run it first if its result should count."
+        problem = "controllers are not run, so taps and set-points stay as they are in the tables"
+        report.rows("controller", running, "", problem, remedy, "warning")
+
+
+def check_numbers(report: Report) -> None:
+    net = report.net
+    for table in dict.fromkeys([*_POSITIVE, *_NEEDED, *_ALWAYS_NEEDED]):
+        frame = net[table]
+        if not len(frame.index):
+            continue
+        active = flags(frame, "in_service")
+        for column in _ALWAYS_NEEDED.get(table, ()):
+            _require(report, table, column, np.ones_like(active))
+        for column in _NEEDED.get(table, ()):
+            _require(report, table, column, active)
+        for column in _POSITIVE.get(table, ()):
+            _require(report, table, column, active, positive=True)
+        if table in _SERIES:
+            zero = active & np.all([numbers(frame, column) == 0 for column in _SERIES[table]], axis=0)
+            report.rows(table, zero, _SERIES[table][-1], "it has no impedance", "Give it one, or use a closed switch.")
+    _check_particulars(report)
+
+
+def _require(report: Report, table: str, column: str, chosen: Bools, positive: bool = False) -> None:
+    values = numbers(report.net[table], column)
+    finite = np.isfinite(values)
+    report.rows(table, chosen & ~finite, column, f"{column} is missing or not a number", "Set it.")
+    if positive:
+        wrong = chosen & finite & (values <= 0)
+        report.rows(table, wrong, column, lambda k: f"{column} is {values[k]:g}", "It must be positive.")
+
+
+def _check_particulars(report: Report) -> None:
+    net = report.net
+    length = numbers(net.line, "length_km")
+    report.rows(
+        "line",
+        flags(net.line, "in_service") & ~(np.isfinite(length) & (length > 0)),
+        "length_km",
+        lambda k: f"length_km is {length[k]:g}",
+        "Give it a length, or replace it by a closed bus-bus switch.",
+    )
+    for table, side in (("trafo", ""), *(("trafo3w", f"_{side}") for side in _SIDES)):
+        whole, real = f"vk{side}_percent", f"vkr{side}_percent"
+        vk = abs(numbers(net[table], whole))
+        swapped = flags(net[table], "in_service") & (vk > 0) & (abs(numbers(net[table], real)) > vk)
+        report.rows(table, swapped, real, f"{real} is above {whole}", "Were they swapped?")
+    for column, most in (("cos_phi", 1), ("efficiency_percent", np.inf)):
+        values = numbers(net.motor, column)
+        report.rows("motor", (values <= 0) | (values > most), column, f"{column} is out of range", "Correct it.")
+
+
+def check_taps(report: Report) -> None:
+    for table, tap in (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap")):
+        if len(report.net[table].index) and f"{tap}_pos" in report.net[table].columns:
+            _check_tap(report, table, tap)
+
+
+def _check_tap(report: Report, table: str, tap: str) -> None:
+    frame = report.net[table]
+    position, neutral = numbers(frame, f"{tap}_pos"), numbers(frame, f"{tap}_neutral")
+    active, tabled = flags(frame, "in_service"), flags(frame, f"{tap}_dependency_table")
+    moved = active & ~tabled & np.isfinite(position) & (position != np.nan_to_num(neutral))
+    if moved.any():
+        empty = pd.Series(None, frame.index, dtype=object)
+        stepless = (numbers(frame, f"{tap}_step_percent", 0.0) == 0) & (numbers(frame, f"{tap}_step_degree", 0.0) == 0)
+        lacking = {
+            "changer_type": ~frame.get(f"{tap}_changer_type", empty).isin(("Ratio", "Symmetrical", "Ideal")).to_numpy(),
+            "neutral": np.isnan(neutral),
+            "side": ~frame.get(f"{tap}_side", empty).isin(_SIDES).to_numpy(),
+            "step_percent": stepless,
+        }
+        for name, absent in lacking.items():
+            problem = f"pandapower ignores {tap}_pos without a valid {tap}_{name}, and so does flexagg"
+            report.rows(table, moved & absent, f"{tap}_{name}", problem, "Set it if the tap should act.", "warning")
+            moved &= ~absent
+    if tabled.any():
+        curve = np.where(tabled, numbers(frame, "id_characteristic_table"), np.nan)
+        clash = (pd.Series(position).groupby(curve).transform("nunique") > 1).to_numpy()
+        problem = "it shares its characteristic with a transformer on another tap, so pandapower gives both one tap"
+        report.rows(table, clash, "id_characteristic_table", problem, "Give each its own id.", "warning")

@@ -1,0 +1,61 @@
+"""One problem with a net, and the list that the checks add to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Bools
+from flexagg.grid.columns import Net
+
+Severity = Literal["error", "warning"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An error stops every calculation; a warning says what flexagg will assume."""
+
+    severity: Severity
+    table: str
+    index: int | None  # the user's own; None for a problem of the whole table
+    name: str
+    column: str
+    problem: str
+    remedy: str
+
+    def __str__(self) -> str:
+        where = self.table + ("" if self.index is None else f" {self.index}") + (f' "{self.name}"' if self.name else "")
+        return f"{where}: {self.problem}. {self.remedy}"
+
+
+class Report:
+    def __init__(self, net: Net) -> None:
+        self.net = net
+        self.findings: list[Finding] = []
+
+    @property
+    def errors(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.severity == "error"]
+
+    def table(self, table: str, column: str, problem: str, remedy: str, severity: Severity = "error") -> None:
+        """A problem of a whole table."""
+        self.findings.append(Finding(severity, table, None, "", column, problem, remedy))
+
+    def rows(
+        self,
+        table: str,
+        chosen: Bools,
+        column: str,
+        problem: str | Callable[[int], str],
+        remedy: str,
+        severity: Severity = "error",
+    ) -> None:
+        """A problem of each chosen row. A callable `problem` gets the row's position."""
+        for position in np.flatnonzero(chosen).tolist():
+            frame = self.net[table]
+            name = frame["name"].iloc[position] if "name" in frame.columns else None
+            label = " ".join(str(name).split()) if pd.api.types.is_scalar(name) and pd.notna(name) else ""
+            text = problem if isinstance(problem, str) else problem(position)
+            self.findings.append(Finding(severity, table, int(frame.index[position]), label, column, text, remedy))
