@@ -1,0 +1,106 @@
+import json
+
+import numpy as np
+import pytest
+
+from flexagg.adp.fitting import fit_max_affine
+from flexagg.adp.values import MaxAffine, PiecewiseQuadratic, Quadratic, ValueFunction, Zero
+from flexagg.errors import InputError, NoSolutionError
+from flexagg.sets.polytope import Polytope
+
+SCALES, SHIFT = np.array([50.0, 5.0, 0.03]), np.array([10.0, 0.0, 1.0])
+BOX = Polytope.box(SHIFT - SCALES, SHIFT + SCALES)
+POINTS = BOX.sample(2000, 0)
+
+
+def oracle(function, rounds=None):
+    """Values and gradients of a function of the box's unit coordinates."""
+
+    def ask(points):
+        if rounds is not None:
+            rounds.append(points)
+        t = (points - SHIFT) / SCALES
+        gradients = np.column_stack([(function(t + h) - function(t - h)) / 2e-7 for h in 1e-7 * np.eye(3)])
+        return points, function(t), gradients / SCALES
+
+    return ask
+
+
+def bowl(t):
+    return t[:, 0] ** 2 + 0.2 * (t[:, 1] - t[:, 2]) ** 2 + 3 * t[:, 0]
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        Zero(),
+        Quadratic([[2.0]], [1.0], 3.0),
+        MaxAffine([[1], [-1]], [0, 1]),
+        PiecewiseQuadratic([0, 2], [1, 5], [0], [2]),
+    ],
+)
+def test_values_survive_json(value):
+    again = ValueFunction.from_dict(json.loads(json.dumps(value.to_dict())))
+    assert type(again) is type(value)
+    assert again([[0.2], [1.5]]).tolist() == [value([0.2]), value([1.5])]
+
+
+@pytest.mark.parametrize("data", [{"kind": "cubic"}, {"kind": "quadratic"}, Zero().to_dict() | {"kind": None}])
+def test_bad_data_is_refused(data):
+    with pytest.raises(InputError, match="cost"):
+        ValueFunction.from_dict(data)
+
+
+def test_quadratic_fit_recovers_a_quadratic():
+    values = oracle(bowl)(POINTS)[1]
+    assert Quadratic.fit(POINTS[:30], [np.nan, *values[1:30]])(POINTS) == pytest.approx(values, abs=1e-6)
+
+
+def test_quadratic_fit_of_a_saddle_is_convex():
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2), axis=-1).reshape(-1, 2)
+    fit = Quadratic.fit(grid, grid[:, 0] ** 2 - grid[:, 1] ** 2)
+    assert fit.hessian == pytest.approx(np.diag([2, 0]), abs=1e-4)
+    assert Quadratic.fit([[1.0, 2.0]], [7.0])([1, 2]) == pytest.approx(7)
+
+
+def test_tangents_reach_the_tolerance_in_few_rounds():
+    rounds = []
+    fit = fit_max_affine(oracle(bowl, rounds), BOX.vertices, 0.02, 200, 600)
+    errors = oracle(bowl)(POINTS)[1] - fit(POINTS)
+    assert -1e-6 < errors.min() < errors.max() < 0.04
+    assert len(rounds) <= 12
+
+
+def test_kinks_are_found_with_few_samples_and_pieces():
+    def merit_order(t):
+        return np.max([-t[:, 0], 0.1 * t[:, 0] + 0.2, 4 * t[:, 0] - 2], axis=0)
+
+    rounds = []
+    fit = fit_max_affine(oracle(merit_order, rounds), BOX.vertices, 1e-4)
+    assert fit(POINTS) == pytest.approx(oracle(merit_order)(POINTS)[1], abs=1e-4)
+    assert len(fit.intercepts) == 3
+    assert sum(map(len, rounds)) < 100
+
+
+def test_no_piece_exceeds_a_sample_of_a_non_convex_function_that_sometimes_fails():
+    def wavy(t):
+        return np.where(abs(t[:, 1] - 0.3) < 0.1, np.nan, bowl(t) + 0.03 * np.sin(5 * t[:, 1]))
+
+    rounds = []
+    fit = fit_max_affine(oracle(wavy, rounds), BOX.vertices, 1e-3, 25, 150)
+    points, values, _ = oracle(wavy)(np.vstack(rounds))
+    assert len(points) <= 150
+    assert len(fit.intercepts) <= 25
+    assert -1e-9 < np.nanmin(values - fit(points)) < np.nanmax(values - fit(points)) < 0.2
+
+
+@pytest.mark.parametrize("corners", [[0], [0, 7], [0, 3, 7]])
+def test_flat_domains(corners):
+    domain = Polytope.from_vertices(BOX.vertices[corners])
+    points, values, _ = oracle(bowl)(domain.sample(100, 0))
+    assert fit_max_affine(oracle(bowl), domain.vertices, 0.01)(points) == pytest.approx(values, abs=0.02)
+
+
+def test_no_sample_no_fit():
+    with pytest.raises(NoSolutionError):
+        fit_max_affine(oracle(lambda t: t[:, 0] * np.nan), BOX.vertices, 0.1)
