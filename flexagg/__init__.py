@@ -16,6 +16,8 @@ _HOMES = {
     "CertificateError": "errors",
     "OutsideOfferError": "errors",
     "load_grid": "grid.files.load",
+    "Rule": "grid.rules.rule",
+    "add_flexibility": "grid.rules.plan",
     "partition": "grid.tree",
     "check_grid": "grid.checks.run",
     "solve_central": "flexibility.central",

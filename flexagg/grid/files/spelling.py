@@ -1,0 +1,72 @@
+"""Numbers and flags as people write them. A `ValueError` finishes a sentence that starts with the cell's text."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+_YES = {"1", "1.0", "true", "yes", "y", "x", "on", "ja", "wahr", "oui", "vrai"}
+_NO = {"0", "0.0", "false", "no", "n", "off", "nein", "falsch", "non", "faux"}
+_EMPTY = {"nan", "na", "n/a", "null", "none", "-"}
+_SIGNS = str.maketrans({"−": "-", "–": "-"})
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1.234: a little over one, or over a thousand
+_SPACED = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_PLAIN = re.compile(r"[+-]?(?:\d+([.,])?\d*|([.,])\d+)(?:[eE][+-]?\d+)?")
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """How to read a number like 1.234 in this file: its decimal mark, or "" if the file does not show it.
+
+    The mark is doubled if the file also shows that it groups thousands with the other one.
+    """
+    marks, grouped = set(), False
+    for cell in cells:
+        cell = cell.translate(_SIGNS).rstrip("% ")
+        if _EITHER.fullmatch(cell):
+            continue
+        if found := _PLAIN.fullmatch(cell):
+            marks |= {found[1], found[2]} - {None}
+        elif fitting := [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(cell)]:
+            marks, grouped = marks | set(fitting), True
+    if marks:
+        return marks.pop() * (1 + grouped) if len(marks) == 1 else ""
+    return "," if delimiter == ";" else "."
+
+
+def parse_number(cell: Any, mark: str, in_percent: bool = False) -> float:
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return float(cell)
+    if not isinstance(cell, str):
+        raise ValueError("is not a number. Did the spreadsheet turn it into a date?")
+    if cell.casefold() in _EMPTY:
+        return math.nan
+    text = cell.translate(_SIGNS).removesuffix("%").strip()
+    number = float(_plain(re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text, mark))
+    if not math.isfinite(number):
+        raise ValueError("is too large.")
+    return number / 100 if cell.endswith("%") and not in_percent else number
+
+
+def _plain(text: str, mark: str) -> str:
+    if found := _EITHER.fullmatch(text):
+        small, large = text.replace(",", "."), text.replace(found[1], "")
+        if found[1] not in mark and len(mark) < 2:
+            raise ValueError(f"could be {small} or {large}. Use one decimal mark and no thousands separators.")
+        return small if found[1] in mark else large
+    if _PLAIN.fullmatch(text):
+        return text.replace(",", ".")
+    for decimal, group in (".,", ",."):
+        if _GROUPED[decimal].fullmatch(text):
+            return text.replace(group, "").replace(",", ".")
+    raise ValueError("is not a number. Write it without a unit.")
+
+
+def parse_flag(cell: Any) -> bool:
+    word = str(cell).casefold()
+    if word not in _YES | _NO:
+        raise ValueError("is neither true nor false.")
+    return word in _YES

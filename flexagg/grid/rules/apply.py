@@ -1,0 +1,94 @@
+"""Write settings into a net's OPF columns, from the powers that its devices have now."""
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Bools, Floats
+from flexagg.errors import InputError
+from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power
+from flexagg.grid.costs import POLY_COLUMNS
+from flexagg.grid.rules.rule import P_SETTINGS, PRICES, Q_SETTINGS, RATINGS
+
+Settings = dict[str, Floats]  # for each setting of a table, a value for each row; NaN where none is given
+
+
+def apply_settings(net: Net, table: str, settings: Settings) -> None:
+    """Replace the table in `net`. The DataFrame that was there is not changed, so `net` may be a shallow copy."""
+    if table in DEVICE_SIGNS:
+        columns = _device_columns(net, table, settings)
+        _set_prices(net, table, settings)
+    else:
+        columns = {key: _first(values, numbers(net[table], key)) for key, values in settings.items()}
+    net[table] = net[table].assign(**columns)
+
+
+def given(settings: Settings, *keys: str) -> Bools:
+    """The rows that have any of these settings."""
+    return np.any([~np.isnan(settings[key]) for key in keys], axis=0)
+
+
+def _first(*choices: Floats) -> Floats:
+    """For each row, the first choice that is not NaN."""
+    result = choices[0]
+    for choice in choices[1:]:
+        result = np.where(np.isnan(result), choice, result)
+    return result
+
+
+def _device_columns(net: Net, table: str, settings: Settings) -> dict[str, np.ndarray]:
+    frame, was_flexible = net[table], controllable(net, table)
+    ranged = given(settings, *P_SETTINGS, *Q_SETTINGS, *RATINGS)
+    flexible = _first(settings["controllable"], (ranged | was_flexible).astype(float)) > 0
+    touched = flexible & (ranged | given(settings, "controllable"))
+    rating = abs(numbers(frame, "sn_mva"))
+    unrated = touched & given(settings, "p_per_sn", "q_per_sn", "s_per_sn") & np.isnan(rating)
+    for index in frame.index[unrated & flags(frame, "in_service")]:
+        raise InputError(f"{table} {index} has no sn_mva to take a share of. Set it, or give the limit in MW or Mvar.")
+
+    def own(column: str) -> Floats:
+        """Limits that stood unused beside a fixed device count only if it is now switched on by `controllable`."""
+        return np.where(was_flexible | (settings["controllable"] > 0), numbers(frame, column), np.nan)
+
+    p, q = present_power(net, table)
+    ends = p * (1 - settings["curtail"]), p * (1 + settings["increase"])
+    low, high = np.where(p >= 0, ends[0], ends[1]), np.where(p >= 0, ends[1], ends[0])
+    present = np.where(given(settings, "curtail", "increase"), p, np.nan)
+    swing = settings["p_per_sn"] * rating
+    floor = -swing if table == "storage" else 0 * swing
+    min_p = _first(settings["min_p_mw"], low, floor, present, own("min_p_mw"))
+    max_p = _first(settings["max_p_mw"], high, swing, present, own("max_p_mw"))
+    min_p, max_p = _first(min_p, np.fmin(p, max_p)), _first(max_p, np.fmax(p, min_p))
+
+    largest = np.maximum(abs(min_p), abs(max_p))
+    max_s = _first(settings["max_s_mva"], settings["s_per_sn"] * rating)
+    reach = _first(settings["q_per_sn"] * rating, largest * np.tan(np.arccos(settings["cos_phi"])))
+    rated = np.fmin(max_s, largest * np.tan(np.arccos(settings["min_cos_phi"])))
+    min_q = _first(settings["min_q_mvar"], -reach, own("min_q_mvar"), -rated)
+    max_q = _first(settings["max_q_mvar"], reach, own("max_q_mvar"), rated)
+    min_q, max_q = _first(min_q, np.fmin(q, max_q)), _first(max_q, np.fmax(q, min_q))
+
+    limits = {"min_p_mw": min_p, "max_p_mw": max_p, "min_q_mvar": min_q, "max_q_mvar": max_q}
+    limits |= {"max_s_mva": max_s, "min_cos_phi": settings["min_cos_phi"]}
+    changed = {column: np.where(touched, values + 0.0, np.nan) for column, values in limits.items()}
+    columns = {key: _first(new, numbers(frame, key)) for key, new in changed.items() if not np.isnan(new).all()}
+    return {"controllable": flexible, **columns}
+
+
+def _set_prices(net: Net, table: str, settings: Settings) -> None:
+    """A price replaces the device's own cost of P, and leaves its cost of Q."""
+    priced = given(settings, *PRICES)
+    if not priced.any():
+        return
+    index, p = net[table].index[priced], present_power(net, table)[0][priced]
+    linear, quadratic, shedding = (np.nan_to_num(settings[key][priced]) for key in PRICES)
+    pwl, poly = net.pwl_cost, net.poly_cost
+    net.pwl_cost = pwl[~((pwl["et"] == table) & pwl["element"].isin(index) & (pwl["power_type"] == "p"))]
+    replaced = (poly["et"] == table) & poly["element"].isin(index)
+    old = poly[replaced].drop_duplicates("element").set_index("element").reindex(index)
+    terms = {column: numbers(old, column, 0.0) for column in POLY_COLUMNS["q"]}
+    # shedding · (|present| − |P|), where P keeps the sign of the present power
+    p_terms = shedding * abs(p), linear - np.where(p < 0, -shedding, shedding), quadratic
+    terms |= dict(zip(POLY_COLUMNS["p"], p_terms, strict=True))
+    start = int(poly.index.max()) + 1 if len(poly) else 0
+    rows = pd.DataFrame({"element": index, "et": table, **terms}, index=range(start, start + len(index)))
+    net.poly_cost = pd.concat([poly[~replaced], rows]) if not replaced.all() else rows.reindex(columns=poly.columns)

@@ -1,0 +1,134 @@
+"""Rules and a device table, resolved once against a grid and then applied to any of its time steps."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Bools, Floats
+from flexagg.errors import InputError
+from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power
+from flexagg.grid.rules.apply import Settings, apply_settings
+from flexagg.grid.rules.device_table import DeviceTable, read_devices
+from flexagg.grid.rules.rule import SETTINGS, Rule, select
+from flexagg.grid.rules.sentences import count, describe
+
+DEFAULT_RULES = (
+    Rule("sgen", curtail=1.0, cos_phi=0.95),
+    Rule("bus", min_vm_pu=0.9, max_vm_pu=1.1),
+    *(Rule(table, max_loading_percent=100.0) for table in ("line", "trafo", "trafo3w")),
+)
+# A later setting cancels these earlier ones, which would otherwise outrank it.
+_CANCELS = {
+    "curtail": ("min_p_mw",),
+    "increase": ("max_p_mw",),
+    "p_per_sn": ("min_p_mw", "max_p_mw", "curtail", "increase"),
+    "cos_phi": ("min_q_mvar", "max_q_mvar", "q_per_sn"),
+    "q_per_sn": ("min_q_mvar", "max_q_mvar"),
+    "s_per_sn": ("max_s_mva",),
+}
+
+
+@dataclass
+class Plan:
+    settings: dict[str, Settings] = field(default_factory=dict)  # by table
+    assumptions: list[str] = field(default_factory=list)
+
+    def apply(self, net: Net) -> None:
+        """Replaces tables of `net`, whose rows must be those that the plan was made for."""
+        for table, settings in self.settings.items():
+            apply_settings(net, table, settings)
+
+    def give(self, net: Net, table: str, values: dict[str, Floats]) -> None:
+        empty = {key: np.full(len(net[table]), np.nan) for key in SETTINGS[table]}
+        settings = self.settings.setdefault(table, empty)
+        for key, new in values.items():
+            for cancelled in _CANCELS.get(key, ()):
+                settings[cancelled][~np.isnan(new)] = np.nan
+        for key, new in values.items():
+            settings[key] = np.where(np.isnan(new), settings[key], new)
+
+
+def add_flexibility(net: Net, rules: Rule | Sequence[Rule] | None = None, *, devices: DeviceTable | None = None) -> Net:
+    """A copy of `net` with flexibility, prices and limits from `rules` and then from the table `devices`.
+
+    Later rules win over earlier ones. `devices` is a CSV or Excel file, or a DataFrame. With neither, a grid that
+    declares no flexibility gets the defaults: every sgen can be curtailed fully, with a reactive range for a power
+    factor of 0.95, and missing limits are 0.9 to 1.1 p.u. and 100 % loading.
+
+    What was assumed is in `result.flexagg_assumptions`, as a list of sentences.
+    """
+    plan = make_plan(net, rules, devices)
+    result = copy.deepcopy(net)
+    plan.apply(result)
+    result["flexagg_assumptions"] = [*net.get("flexagg_assumptions", ()), *plan.assumptions]
+    return result
+
+
+def declares_flexibility(net: Net) -> bool:
+    """Gens are controllable unless marked, so they count only with limits."""
+    chosen = {table: controllable(net, table) & flags(net[table], "in_service") for table in DEVICE_SIGNS}
+    chosen["gen"] &= ~np.isnan(numbers(net.gen, "max_p_mw"))
+    return any(rows.any() for rows in chosen.values())
+
+
+def make_plan(net: Net, rules: Rule | Sequence[Rule] | None = None, devices: DeviceTable | None = None) -> Plan:
+    plan = Plan()
+    if rules is None and devices is None:
+        if declares_flexibility(net):
+            return plan
+        plan.assumptions.append("The grid declares no flexibility, so the default rules apply.")
+        if not present_power(net, "sgen")[0].any():
+            plan.assumptions.append("No sgen has any power at present (p_mw times scaling), so none can be curtailed.")
+        rules = DEFAULT_RULES
+    for number, rule in enumerate([rules] if isinstance(rules, Rule) else rules or (), 1):
+        if not isinstance(rule, Rule):
+            raise InputError(f"rule {number} must be a flexagg.Rule, not {rule!r}.")
+        try:
+            _add_rule(plan, net, rule)
+        except InputError as error:
+            raise InputError(f"rule {number}: {error}") from None
+    if devices is not None:
+        _add_devices(plan, net, devices)
+    if plan.settings:
+        plan.assumptions += _missing_limits(plan, net)
+    return plan
+
+
+def _add_rule(plan: Plan, net: Net, rule: Rule) -> None:
+    chosen = select(net, rule)
+    fills_gaps = rule.table not in DEVICE_SIGNS and not rule.overwrite
+    rows = {key: chosen & _unset(net[rule.table], key) if fills_gaps else chosen for key in rule.settings}
+    if affected := int(np.any(list(rows.values()), axis=0).sum()):
+        plan.give(net, rule.table, {key: np.where(rows[key], value, np.nan) for key, value in rule.settings.items()})
+        plan.assumptions.append(describe(rule, affected, fills_gaps))
+    elif not any(rule is default for default in DEFAULT_RULES):
+        remedy = "the grid has its own limits, and overwrite is not set" if chosen.any() else "that table is empty"
+        plan.assumptions.append(f"The rule for {rule.table} changes nothing: {remedy}.")
+
+
+def _add_devices(plan: Plan, net: Net, devices: DeviceTable) -> None:
+    for table, rows in read_devices(net, devices).items():
+        spread = rows.reindex(range(len(net[table])))
+        plan.give(net, table, {key: spread[key].to_numpy(dtype=float) for key in spread})
+        plan.assumptions.append(f"{count(len(rows), table)}: {', '.join(rows) or 'nothing'} from the device table.")
+
+
+def _unset(frame: pd.DataFrame, limit: str) -> Bools:
+    """pandapower writes 0, and 2 p.u. as an upper voltage limit, for "unset"."""
+    values = numbers(frame, limit, 0.0)
+    return (values == 0) | ((values >= 2) & (limit == "max_vm_pu"))
+
+
+def _missing_limits(plan: Plan, net: Net) -> list[str]:
+    sentences = []
+    for table in ("bus", "line", "trafo", "trafo3w"):
+        planned = plan.settings.get(table, {})
+        gaps = [_unset(net[table], key) & np.isnan(planned.get(key, np.nan)) for key in SETTINGS[table]]
+        if unlimited := int((np.all(gaps, axis=0) & flags(net[table], "in_service")).sum()):
+            sentences.append(
+                f"{count(unlimited, table)}: no {'voltage' if table == 'bus' else 'loading'} limit is set."
+            )
+    return sentences

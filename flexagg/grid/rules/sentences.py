@@ -1,0 +1,42 @@
+"""Say in plain words what a rule assumes."""
+
+from flexagg.grid.rules.rule import SELECTORS, Rule
+
+_PHRASES = {
+    "curtail": "can shed {percent:g} % of the present power",
+    "increase": "can add {percent:g} % to the present power",
+    "p_per_sn": "P up to {percent:g} % of the rating",
+    "min_p_mw": "P at least {value:g} MW",
+    "max_p_mw": "P at most {value:g} MW",
+    "cos_phi": "a reactive range for a power factor of {value:g} at the largest P",
+    "q_per_sn": "Q within ±{percent:g} % of the rating",
+    "min_q_mvar": "Q at least {value:g} Mvar",
+    "max_q_mvar": "Q at most {value:g} Mvar",
+    "s_per_sn": "apparent power up to {percent:g} % of the rating",
+    "max_s_mva": "apparent power up to {value:g} MVA",
+    "min_cos_phi": "a power factor of at least {value:g}",
+    "price": "a price of {value:g} per MW",
+    "quadratic_price": "a price of {value:g} per MW squared",
+    "curtailment_price": "a price of {value:g} per MW curtailed",
+    "min_vm_pu": "voltage at least {value:g} p.u.",
+    "max_vm_pu": "voltage at most {value:g} p.u.",
+    "max_loading_percent": "loading at most {value:g} %",
+}
+_PLURALS = {"bus": "buses", "storage": "storage units", "switch": "switches"}
+
+
+def count(number: int, table: str) -> str:
+    return f"1 {table}" if number == 1 else f"{number} {_PLURALS.get(table, table + 's')}"
+
+
+def describe(rule: Rule, rows: int, fills_gaps: bool) -> str:
+    selectors = [f"{key} {getattr(rule, key)}" for key in SELECTORS if getattr(rule, key) is not None]
+    subject = count(rows, rule.table) + (f" with {' and '.join(selectors)}" if selectors else "")
+    phrases = [_phrase(key, value) for key, value in rule.settings.items()]
+    return f"{subject}{' that lacked limits' if fills_gaps else ''}: {'; '.join(phrases).removesuffix('.')}."
+
+
+def _phrase(key: str, value: float) -> str:
+    if key == "controllable":
+        return "controllable" if value else "fixed"
+    return _PHRASES[key].format(value=value, percent=100 * value)
