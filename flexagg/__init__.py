@@ -3,8 +3,7 @@
 The public names are imported on first use, so that `flexagg --help` and worker processes start quickly.
 """
 
-from importlib import import_module
-from typing import Any
+from flexagg.lazy import lazy_exports
 
 __version__ = "0.1.0"
 
@@ -20,17 +19,16 @@ _HOMES = {
     "add_flexibility": "grid.rules.plan",
     "partition": "grid.tree",
     "check_grid": "grid.checks.run",
+    "aggregate": "flexibility.aggregation",
+    "Flexibility": "flexibility.aggregation",
+    "load_flexibility": "flexibility.aggregation",
+    "verify": "flexibility.aggregation",
+    "Offer": "flexibility.offer",
+    "firm_offer": "flexibility.firm",
+    "coordinate": "flexibility.coordination",
+    "dispatch": "flexibility.handover",
     "solve_central": "flexibility.central",
 }
 
 __all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'flexagg' has no attribute {name!r}")
-    return getattr(import_module(f"flexagg.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__getattr__, __dir__ = lazy_exports(__name__, _HOMES)

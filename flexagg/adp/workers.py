@@ -9,10 +9,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from numbers import Integral
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (threadpoolctl can only limit a BLAS that is loaded)
-from threadpoolctl import threadpool_limits
-
 from flexagg.errors import InputError
+from flexagg.solvers.threads import one_thread
 
 Job = tuple[str, tuple[Any, ...]]
 """A name, and the arguments of one call."""
@@ -38,7 +36,7 @@ def run_jobs(
     if not isinstance(workers, Integral) or workers < 1:
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
     ready = deque(jobs)
-    with threadpool_limits(limits=1):
+    with one_thread():
         while ready and (workers == 1 or len(ready) == 1):  # a lone job gains nothing from a process
             name, arguments = ready.popleft()
             ready.extend(finish(name, function(*arguments)))

@@ -4,11 +4,13 @@ import copy
 from collections.abc import Mapping
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
 from flexagg.errors import InputError
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags
 from flexagg.grid.setpoints import SetPoints
+from flexagg.output import PathLike, write_text
 
 
 def apply(net: Net, setpoints: SetPoints, interface_vm: float | Mapping[int, float] | None = None) -> Net:
@@ -33,6 +35,13 @@ def apply(net: Net, setpoints: SetPoints, interface_vm: float | Mapping[int, flo
         _require_rows(net, "ext_grid", voltages.index)
         _write(new.ext_grid, "vm_pu", voltages)
     return new
+
+
+def save_grid(net: Net, path: PathLike) -> None:
+    """Write pandapower JSON in one step. SimBench's year of profiles is left out."""
+    lean = copy.copy(net)
+    lean.pop("profiles", None)
+    write_text(pp.to_json(lean), path)
 
 
 def _copy_without_results(net: Net) -> Net:

@@ -1,11 +1,13 @@
-"""Keep the OpenBLAS inside CasADi's wheel on one thread.
+"""Keep BLAS on one thread.
 
-Ipopt's sparse factorisations gain nothing from more, and the last bits of a solution would depend on the number
-of cores. The library has a name of its own, and is only loaded with the first solver.
+Small matrices and Ipopt's sparse factorisations gain nothing from more, threads would compete with worker processes,
+and the last bits of a result would depend on the number of cores.
 """
 
+from contextlib import AbstractContextManager
 from functools import cache
 
+import scipy.linalg  # noqa: F401  (threadpoolctl can only limit a BLAS that is loaded)
 import threadpoolctl
 
 _LIBRARY = "libcasadi-tp-openblas"
@@ -17,6 +19,16 @@ class _CasadiBlas(threadpoolctl.OpenBLASController):
 
 @cache
 def pin_casadi_blas() -> None:
-    """Call this once Ipopt is loaded."""
+    """CasADi's BLAS has a name of its own, and is loaded with the first solver. Call this after that."""
     threadpoolctl.register(_CasadiBlas)
     threadpoolctl.ThreadpoolController().select(prefix=_LIBRARY).limit(limits=1)
+
+
+@cache
+def _loaded() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()  # looking through the loaded libraries takes milliseconds
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Limit NumPy's and SciPy's BLAS within a `with` block."""
+    return _loaded().limit(limits=1, user_api="blas")

@@ -1,0 +1,283 @@
+"""`aggregate`: a feeder's flexibility, and what its operator can do with it."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from flexagg.errors import CertificateError, InputError, NoSolutionError
+from flexagg.flexibility import storage
+from flexagg.flexibility.dispatched import Dispatch, merged
+from flexagg.flexibility.identity import Identity, identity
+from flexagg.flexibility.offer import COLUMNS, Exchange, Offer
+from flexagg.flexibility.parts import Part, Summary, feeder_part
+from flexagg.flexibility.passes import Progress, deliveries, offer_of, offers_below
+from flexagg.flexibility.region import Region
+from flexagg.flexibility.settings import Settings, voltage_range
+from flexagg.grid.columns import Net
+from flexagg.grid.convert import to_network
+from flexagg.grid.partition import feeder_of
+from flexagg.output import PathLike
+from flexagg.solvers.threads import one_thread
+
+if TYPE_CHECKING:
+    from flexagg.flexibility.outline import Slice
+
+
+def aggregate(
+    net: Net,
+    vm_pu: float | tuple[float, float] | None = None,
+    *,
+    bus: int | None = None,
+    buses: Iterable[int] | None = None,
+    model: str = "ac",
+    value_function: str = "piecewise_affine",
+    max_facets: int | None = None,
+    tolerance: float | None = None,
+    shape: str = "polytope",
+    workers: int | None = None,
+    progress: Progress = None,
+) -> "Flexibility":
+    """Find the exchanges that a feeder can deliver, and certify a convex part of them.
+
+    Args:
+        net: A pandapower net. It is not changed.
+        vm_pu: The interface voltage, for a P-Q region, or (lowest, highest) for P-Q-V. By default the ext_grid's.
+        bus: The interface, if the net has several ext_grids or is a combined grid.
+        buses: Where to cut the feeder's own lower grids. By default at their transformers; `[]` keeps it whole.
+        model: "ac", which is certified, or "dc" or "lindistflow", which carry no AC guarantee.
+        value_function: The form of the offer's cost: "piecewise_affine", "quadratic" or "zero".
+        max_facets: The most facets that the offer may have.
+        tolerance: How finely the boundary is resolved, as a share of the region's width.
+        shape: "polytope", or the largest "box", "ball" or "ellipsoid" inside it.
+        workers: Processes for the lower grids. By default as many as pay off. The result does not depend on it.
+        progress: Called with the name of each subsystem that is done.
+
+    Raises:
+        InputError: An argument or the net's tables have problems.
+        NoSolutionError: The feeder has no dispatch within its limits; the message says which ones conflict.
+        CertificateError: No part of the region could be proven.
+    """
+    settings = Settings(model, value_function, max_facets, tolerance, shape)
+    cuts = None if buses is None else [int(cut) for cut in buses]
+    with one_thread():
+        network = to_network(net)
+        feeder = feeder_of(network, bus, buses=cuts)
+        present = float(net.ext_grid.vm_pu.at[feeder.ext_grid.index[0]]) if len(feeder.ext_grid) else None
+        if vm_pu is None and present is None:
+            raise InputError(f"There is no ext_grid at bus {bus} to take a voltage from. Give vm_pu.")
+        asked = voltage_range(present if vm_pu is None else vm_pu)
+        root = feeder_part(network, feeder, asked)
+        summaries = offers_below(root, settings, workers, progress)
+        try:
+            summaries[root.name] = offer_of(root, summaries, settings, present or 1.0, flat=True)
+        except CertificateError as error:
+            raise CertificateError(f"The feeder at {root.name} cannot be certified: {error}.") from None
+    if progress:
+        progress(root.name)
+    return Flexibility(root, summaries, settings, asked, _snapshot(net), cuts)
+
+
+def load_flexibility(folder: PathLike, *, grid: Net | None = None) -> "Flexibility":
+    """Open what `Flexibility.save` wrote, and check its certificate again.
+
+    Args:
+        grid: The grid to work on, by default the stored one. It must be the one that was certified.
+
+    Raises:
+        InputError: A file is missing or damaged.
+        CertificateError: The grid, the offer or the certificate has been changed.
+    """
+    with one_thread():
+        stored = storage.read(folder, grid)
+    return Flexibility(*stored)
+
+
+def verify(folder: PathLike, *, grid: Net | None = None, offer: Offer | None = None) -> Offer:
+    """Check a stored certificate against its grid and offer, with no optimiser, and return the offer that it proves.
+
+    Args:
+        grid: Check against this grid rather than the stored one.
+        offer: Also prove this offer, such as a box or a firm offer that was derived from the stored one.
+
+    Raises:
+        CertificateError: The proof does not hold.
+    """
+    flex = load_flexibility(folder, grid=grid)
+    storage.prove(flex._region, offer or flex.offer, flex._root.name)
+    return offer or flex.offer
+
+
+def _snapshot(net: Net) -> Net:
+    """The tables as they are now, whatever the user does to them later."""
+    kept = copy.copy(net)
+    for key, table in net.items():
+        if isinstance(table, pd.DataFrame):
+            kept[key] = table.copy(deep=len(table.index) > 0)
+    return kept
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Flexibility:
+    """A feeder's offer, with the private data that delivers it. Get one from `aggregate` or `load_flexibility`."""
+
+    _root: Part
+    _summaries: dict[str, Summary]
+    _settings: Settings
+    _asked: tuple[float, float]
+    _net: Net | None
+    _cuts: list[int] | None = None
+    _traced: dict[tuple, list["Slice"]] = field(default_factory=dict)
+
+    @property
+    def _region(self) -> Region:
+        region = self._summaries[self._root.name].region
+        assert region is not None
+        return region
+
+    @cached_property
+    def _identity(self) -> Identity:
+        return identity(self._root.network, feeder=True)
+
+    @property
+    def offer(self) -> Offer:
+        return self._region.offer
+
+    @property
+    def bus(self) -> int:
+        """The interface."""
+        assert self._root.subsystem.bus is not None
+        return self._root.subsystem.bus
+
+    @property
+    def limited_by(self) -> list[str]:
+        """The network limits that bound the region, the one that bounds most of it first."""
+        return self._region.limited_by()
+
+    @property
+    def excluded_vm_pu(self) -> list[tuple[float, float]]:
+        """The ranges of the voltages asked for that the offer leaves out."""
+        (low, high), (first, last) = self._asked, self.offer.vm_range
+        return [] if self.offer.model == "dc" else [(a, b) for a, b in ((low, first), (last, high)) if b - a > 1e-9]
+
+    @property
+    def outline(self) -> pd.DataFrame:
+        """Points on the boundary of the true region: p_mw, q_mvar, vm_pu, limited_by. Traced on first use."""
+        return self.trace_outline()
+
+    def trace_outline(
+        self,
+        *,
+        vm_pu: float | None = None,
+        tolerance: float | None = None,
+        grid_points: int = 3,
+        progress: Progress = None,
+    ) -> pd.DataFrame:
+        """The outline, counter-clockwise in each voltage slice.
+
+        Args:
+            vm_pu: Trace only this slice.
+            tolerance: Refine until the boundary is this near its chords, as a share of its width.
+            grid_points: The lines across P, and across Q, on which the boundary is sought before refining.
+            progress: Called after each slice.
+        """
+        rows = [
+            (p, q, one.vm, limit)
+            for one in self._slices(vm_pu, tolerance, grid_points, progress)
+            for (p, q), limit in zip(one.points.tolist(), one.limited_by, strict=True)
+        ]
+        return pd.DataFrame(rows, columns=[*COLUMNS, "limited_by"])
+
+    def _slices(
+        self,
+        vm_pu: float | None = None,
+        tolerance: float | None = None,
+        grid_points: int = 3,
+        progress: Progress = None,
+    ) -> list["Slice"]:
+        assert self._root.vm_range is not None
+        vm_range = self._root.vm_range if vm_pu is None else voltage_range(vm_pu)
+        settings = self._settings if tolerance is None else replace(self._settings, tolerance=tolerance)
+        key = vm_range, settings.boundary_tolerance(vm_range[0] < vm_range[1]), grid_points
+        if key not in self._traced:
+            with one_thread():
+                self._traced[key] = self._region.outline(*key, progress)
+        return self._traced[key]
+
+    @property
+    def certified_share(self) -> float:
+        """The offer's area over the outline's, integrated over the voltage. For a flat offer, the share of its range."""
+        slices, offer = self._slices(), self.offer
+        if not slices:
+            return float("nan")
+        if offer.is_flat:
+            reach = np.ptp(np.vstack([one.points for one in slices]), axis=0)
+            return (
+                min(float(np.ptp(offer._corners[:, reach.argmax()]) / reach.max()), 1.0) if reach.max() > 1e-6 else 1.0
+            )
+        areas = [
+            (_area_at(offer, one.vm), shapely.Polygon(one.points).area if len(one.points) > 2 else 0.0)
+            for one in slices
+        ]
+        certified, whole = np.trapezoid(areas, axis=0) if len(areas) > 1 else areas[0]
+        return float(certified / max(whole, certified))
+
+    def disaggregate(
+        self, p_mw: float, q_mvar: float, vm_pu: float | None = None, *, optimize: bool = True
+    ) -> Dispatch:
+        """Set-points for the devices that deliver this exchange within all limits.
+
+        Args:
+            vm_pu: May be left out for an offer at one voltage.
+            optimize: Find the cheapest dispatch. Otherwise take the certified policy's, which needs no optimiser.
+
+        Raises:
+            OutsideOfferError: The set-point is not in the offer; the error gives the nearest point that is.
+        """
+        requests = {self._root.name: self.offer._admitted(p_mw, q_mvar, vm_pu)}
+        with one_thread():
+            found = deliveries(self._root, self._summaries, requests, optimize)
+        cost, setpoints = merged(found.values())
+        p, q, vm = Exchange(*found[self._root.name].exchange.tolist())
+        optimized = all(delivery.optimized for delivery in found.values())
+        return Dispatch(cost, self.offer.model, setpoints, p, q, vm, optimized, self.bus, self._identity)
+
+    def value_table(self, *, vm_pu: float | None = None, steps: int = 12) -> pd.DataFrame:
+        """The true cost beside the promised one, on a grid over one voltage slice of the offer and at its corners.
+
+        Each row is one call of `disaggregate`. By default the slice is the middle one.
+        """
+        section = self.offer.slice(float(np.mean(self.offer.vm_range)) if vm_pu is None else vm_pu)
+        corners = section._corners
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        p, q = (axis.ravel() for axis in np.meshgrid(*np.linspace(low[:2], high[:2], steps).T))
+        inner = np.column_stack([p, q, np.full(len(p), low[2])])[section.contains(p, q)]
+        if section.is_flat:
+            inner = np.linspace(corners[0], corners[-1], steps**2 // 4)
+        table = pd.DataFrame(np.unique(np.vstack([corners, inner]), axis=0), columns=list(COLUMNS))
+        costs = [self.disaggregate(*point).cost for point in table.to_numpy()]
+        return table.assign(cost=costs, promised_cost=self.offer.cost(*table.to_numpy().T))
+
+    def save(self, folder: PathLike) -> None:
+        """Write offer.json, which is for the parent, and the private certificate.npz and grid.json."""
+        if self._net is None:
+            raise InputError("This subsystem has no net of its own. Aggregate partition(net).feeder_net(bus) instead.")
+        storage.write(folder, self._root, self._summaries, self._settings, self._asked, self._net, self._cuts)
+
+    def __repr__(self) -> str:
+        lines = [f"Flexibility at bus {self.bus}, {len(self._root.network.devices)} devices", repr(self.offer)]
+        lines += [f"Left out: {low:.4g} to {high:.4g} p.u." for low, high in self.excluded_vm_pu]
+        lines += [f"Limited by: {', '.join(self.limited_by[:4])}"]
+        return "\n  ".join(lines)
+
+
+def _area_at(offer: Offer, vm: float) -> float:
+    try:
+        return offer.slice(vm).size
+    except NoSolutionError:
+        return 0.0

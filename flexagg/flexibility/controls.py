@@ -1,0 +1,116 @@
+"""What a feeder can control: its devices, and the exchanges with its children. Each has a convex set of powers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexagg.adp.values import ValueFunction
+from flexagg.arrays import Complexes, Floats
+from flexagg.grid.network import Units
+from flexagg.sets.polytope import Polytope
+
+_POINT = 1e-10  # MW or Mvar: a range this short is one value
+
+
+@dataclass(frozen=True)
+class Port:
+    """A child's offer, as a consumption at one node. Both parts are over (P, Q, V)."""
+
+    node: int
+    name: str
+    polytope: Polytope
+    cost: ValueFunction
+    present: tuple[float, float, float] | None = None  # where the child stands now
+
+
+class Controls:
+    """The devices, then the ports. `low` and `high` are the corners of each one's tightest box, as P + jQ."""
+
+    def __init__(self, devices: Units, ports: Sequence[Port] = ()) -> None:
+        self.devices = devices
+        self.ports = tuple(ports)
+        self.nodes = np.array([*devices.node, *(port.node for port in ports)], dtype=int)
+        self.signs = np.array([*devices.sign, *[-1.0] * len(ports)])
+        with np.errstate(divide="ignore"):
+            self.tan_phi = np.sqrt(1 - devices.min_cos_phi**2) / devices.min_cos_phi
+        low, high = self._device_boxes()
+        corners = [port.polytope.vertices[:, :2] for port in ports]
+        self.low = np.array([*low, *(complex(*points.min(axis=0)) for points in corners)], dtype=complex)
+        self.high = np.array([*high, *(complex(*points.max(axis=0)) for points in corners)], dtype=complex)
+        middles = [complex(*points.mean(axis=0)) for points in corners]
+        self.middle = np.array([*self._device_middles(low, high), *middles], dtype=complex)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def ranges(self) -> Complexes:
+        return self.high - self.low
+
+    def _q_reach(self, p: Floats) -> Floats:
+        """The largest |Q| that the apparent power and the power factor allow at this P."""
+        cone = np.where(np.isfinite(self.tan_phi), np.nan_to_num(self.tan_phi, posinf=0.0) * np.abs(p), np.inf)
+        return np.minimum(cone, np.sqrt(np.maximum(self.devices.max_s**2 - p**2, 0.0)))
+
+    def _device_boxes(self) -> tuple[Complexes, Complexes]:
+        units = self.devices
+        least_q = np.abs(np.clip(0.0, units.min_q, units.max_q))
+        least_p = np.divide(least_q, self.tan_phi, out=np.zeros(len(units)), where=self.tan_phi > 0)
+        most_p = np.sqrt(np.maximum(units.max_s**2 - least_q**2, 0.0))
+        low_p = np.maximum(units.min_p, np.where(units.min_p >= 0, least_p, -most_p))
+        high_p = np.minimum(units.max_p, np.where(units.max_p <= 0, -least_p, most_p))
+        high_p = np.where(high_p - low_p < _POINT, low_p, high_p)
+        # |Q| can be largest where the cone meets the circle.
+        knee = np.where(np.isfinite(units.max_s), np.nan_to_num(units.max_s, posinf=0.0) * units.min_cos_phi, np.inf)
+        knee = np.where(units.min_cos_phi > 0, np.where(high_p > 0, knee, -knee), 0.0)
+        reach = self._q_reach(np.clip(knee, low_p, high_p))
+        low_q, high_q = np.clip(-reach, units.min_q, units.max_q), np.clip(reach, units.min_q, units.max_q)
+        high_q = np.where(high_q - low_q < _POINT, low_q, high_q)
+        return low_p + 1j * low_q, high_p + 1j * high_q
+
+    def _device_middles(self, low: Complexes, high: Complexes) -> Complexes:
+        p = (low.real + high.real) / 2
+        reach = self._q_reach(p)
+        return p + 0.5j * (np.clip(-reach, low.imag, high.imag) + np.clip(reach, low.imag, high.imag))
+
+    def clipped(self, powers: Complexes) -> Complexes:
+        """These powers with every device moved into its limits."""
+        count = len(self.devices)
+        p, q = np.clip(powers.real, self.low.real, self.high.real), powers.imag.copy()
+        reach = self._q_reach(p[:, :count])
+        q[:, :count] = np.clip(q[:, :count], -reach, reach)
+        return p + 1j * np.clip(q, self.low.imag, self.high.imag)
+
+    def device_excess(self, powers: Complexes) -> Floats:
+        """By how many MVA each device breaks its limits as the user gave them; not positive if it keeps them."""
+        units, own = self.devices, powers[:, : len(self.devices)]
+        p, q, apparent = own.real, own.imag, np.abs(own)
+        along = np.where(units.max_p > 0, p, -p)
+        cone = np.where(units.min_cos_phi > 0, units.min_cos_phi * apparent - along, -np.inf)
+        return np.max(
+            [units.min_p - p, p - units.max_p, units.min_q - q, q - units.max_q, apparent - units.max_s, cone], axis=0
+        )
+
+    def cost(self, powers: Complexes, voltages: Complexes) -> Floats:
+        """The devices' costs plus the children's promised costs, for each row."""
+        count = len(self.devices)
+        total = self.devices.cost(powers[:, :count].real, powers[:, :count].imag).sum(axis=1)
+        for power, port in zip(powers.T[count:], self.ports, strict=True):
+            total += port.cost(np.column_stack([power.real, power.imag, np.abs(voltages[:, port.node])]))
+        return total
+
+    @property
+    def has_costs(self) -> bool:
+        units = self.devices
+        slopes = (units.cost_p, units.cost_q, units.pieces_p[..., 0], units.pieces_q[..., 0])
+        return any(values.any() for values in slopes) or any(_varies(port) for port in self.ports)
+
+
+def _varies(port: Port) -> bool:
+    return bool(np.ptp(port.cost(port.polytope.vertices)) > 0)
+
+
+def halfspaces(polytope: Polytope) -> tuple[Floats, Floats]:
+    """A·x ≤ b with each equality as two rows."""
+    return np.vstack([polytope.A, polytope.E, -polytope.E]), np.concatenate([polytope.b, polytope.f, -polytope.f])

@@ -1,0 +1,133 @@
+"""Set-points for devices, as users see them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from flexagg.errors import InputError
+from flexagg.flexibility.identity import Identity, difference, identity
+from flexagg.flexibility.parts import Part
+from flexagg.flexibility.region import Delivery
+from flexagg.grid import writeback
+from flexagg.grid.closing import ClosingFlow, check_dispatch
+from flexagg.grid.columns import Net
+from flexagg.grid.convert import to_network
+from flexagg.grid.partition import feeder_of
+from flexagg.grid.setpoints import SetPoints
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dispatched:
+    """What all results share. The `res_*` tables hold p_mw, q_mvar and vm_pu, in each element's own sign."""
+
+    cost: float
+    model: str
+    _setpoints: SetPoints
+
+    def apply(self, net: Net) -> Net:
+        """A new net with these set-points."""
+        return writeback.apply(net, self._setpoints)
+
+    def check(self, net: Net) -> ClosingFlow:
+        """What `runpp` makes of these set-points. Only the AC model with current limits ensures that it is `ok`."""
+        return check_dispatch(self.apply(net))
+
+    @property
+    def res_sgen(self) -> pd.DataFrame:
+        return self._setpoints.frame("sgen")
+
+    @property
+    def res_gen(self) -> pd.DataFrame:
+        return self._setpoints.frame("gen")
+
+    @property
+    def res_load(self) -> pd.DataFrame:
+        return self._setpoints.frame("load")
+
+    @property
+    def res_storage(self) -> pd.DataFrame:
+        return self._setpoints.frame("storage")
+
+    @property
+    def res_ext_grid(self) -> pd.DataFrame:
+        return self._setpoints.frame("ext_grid")
+
+    @property
+    def devices(self) -> pd.DataFrame:
+        """All set-points in one table: table, index, p_mw, q_mvar, vm_pu."""
+        return pd.DataFrame(vars(self._setpoints)).sort_values(["table", "index"], ignore_index=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dispatch(Dispatched):
+    """A feeder's answer to a set-point.
+
+    Attributes:
+        p_mw, q_mvar, vm_pu: The exchange that it delivers.
+        cost: Of all its devices.
+        optimized: False if any part of it is the certified policy's dispatch rather than the optimiser's.
+    """
+
+    p_mw: float
+    q_mvar: float
+    vm_pu: float
+    optimized: bool
+    _bus: int
+    _identity: Identity
+
+    def apply(self, net: Net) -> Net:
+        """A new net with these set-points, and with the ext_grid at the interface set to `vm_pu`.
+
+        Raises:
+            InputError: The feeder in `net` is not the one that was aggregated.
+        """
+        network = to_network(net)
+        feeder = feeder_of(network, self._bus)
+        require_same(self._identity, identity(Part.of(network, feeder.root).network, feeder=True))
+        voltages = dict.fromkeys(feeder.ext_grid.index.tolist(), self.vm_pu) if self.model != "dc" else None
+        return writeback.apply(net, self._setpoints, voltages)
+
+    def __repr__(self) -> str:
+        caveat = "" if self.model == "ac" else f" ({self.model}; no AC guarantee)"
+        return (
+            f"Dispatch of {len(self._setpoints)} devices{caveat}: P = {self.p_mw:.6g} MW, Q = {self.q_mvar:.6g} Mvar "
+            f"at {self.vm_pu:.6g} p.u., cost {self.cost:.7g}"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>{self.devices.to_html(max_rows=30)}"
+
+
+def merged(deliveries: Iterable[Delivery]) -> tuple[float, SetPoints]:
+    costs, setpoints = zip(*((delivery.cost, delivery.setpoints) for delivery in deliveries), strict=True)
+    return float(sum(costs)), SetPoints.merge(*setpoints)
+
+
+def require_same(expected: Identity, given: Identity) -> None:
+    if found := difference(expected, given):
+        raise InputError(
+            f"This is not the grid that the result was made for: {found}. Use the original grid, or compute it again."
+        )
+
+
+def flow_summary(flow: ClosingFlow) -> dict[str, Any]:
+    """The verdict of `runpp` and its worst values, in JSON's types."""
+    summary: dict[str, Any] = {"converged": flow.converged, "ok": flow.ok, "violations": [*map(str, flow.violations)]}
+    for name in ("min_vm_pu", "max_vm_pu", "max_loading_percent"):
+        value, element = getattr(flow, name)
+        summary |= {name: value if element else None, f"{name}_at": element and str(element)}
+    return summary
+
+
+def flow_verdict(flow: ClosingFlow) -> str:
+    if not flow.converged:
+        return "runpp: did not converge"
+    broken = (
+        f"{len(flow.violations)} limits broken, such as {flow.violations[0]};"
+        if flow.violations
+        else "no limit broken,"
+    )
+    loading = f", loading up to {flow.max_loading_percent.value:.1f} %" * bool(flow.max_loading_percent.element)
+    return f"runpp: {broken} voltages {flow.min_vm_pu.value:.4f} to {flow.max_vm_pu.value:.4f} p.u.{loading}"

@@ -1,0 +1,39 @@
+"""What can be promised in every one of several scenarios."""
+
+from collections.abc import Iterable
+
+from flexagg.errors import InputError, NoSolutionError
+from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offer_cost import highest_cost
+from flexagg.output import provenance
+
+
+def firm_offer(offers: Iterable[Offer]) -> Offer:
+    """The intersection of the offers, with the highest of their costs and tolerances.
+
+    Each of its points is in every offer, so each scenario's certificate covers it.
+
+    Raises:
+        NoSolutionError: The offers have no point in common.
+    """
+    offers = list(offers)
+    if not offers:
+        raise InputError("A firm offer needs at least one offer.")
+    if len(models := {offer.model for offer in offers}) > 1:
+        raise InputError(f"Offers of different models cannot be intersected: {', '.join(sorted(models))}.")
+    region = offers[0]._region
+    for count, offer in enumerate(offers[1:], start=2):
+        if not offer._region.contains(region.vertices, 0.0).all():
+            region = region.intersect(offer._region).minimal()
+        if region.is_empty:
+            raise NoSolutionError(
+                f"No exchange lies in all {len(offers)} offers; the first {count} already share none."
+            )
+    return Offer(
+        region,
+        highest_cost(region, [offer._cost for offer in offers]),
+        offers[0].model,
+        max(offer.tolerance_mw for offer in offers),
+        max(offer.tolerance_mvar for offer in offers),
+        provenance=provenance({"intersection_of": len(offers)}),
+    )

@@ -1,0 +1,47 @@
+"""The cheapest way to deliver an exchange, for many exchanges at once, and the approximation that an offer carries."""
+
+import numpy as np
+
+from flexagg.adp.fitting import fit_max_affine
+from flexagg.adp.values import MaxAffine, Quadratic, ValueFunction, Zero
+from flexagg.arrays import Floats
+from flexagg.flexibility.meshing.anchors import Anchors
+from flexagg.flexibility.meshing.search import Goals
+from flexagg.flexibility.meshing.surface import spread_out
+from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
+from flexagg.sets.polytope import Polytope
+
+_STIFFNESS = 1e5
+_INSET = 0.004  # at the very boundary the cost's slope is infinite
+_MAX_PIECES = 100
+
+
+def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, tolerance: float) -> ValueFunction:
+    """`tolerance` is a share of the cost's range."""
+    if kind == "zero":
+        return Zero()
+    system, corners = mesh.system, region.vertices
+    at_vertices = system.controls.cost(mesh.flows.powers, mesh.flows.voltages) + system.network.fixed_cost
+    spread = float(np.ptp(at_vertices))
+    if spread <= 1e-12 * np.abs(at_vertices).max():
+        return MaxAffine(np.zeros((1, 3)), at_vertices[:1]) if at_vertices.any() else Zero()
+
+    spanned = np.isin(np.arange(3), mesh.axes)
+    extent = np.where(spanned, np.ptp(mesh.flows.points, axis=0), np.inf)
+    stiffness = _STIFFNESS / extent**2 * (np.arange(3) != VM_AXIS)
+
+    def oracle(points: Floats) -> tuple[Floats, Floats, Floats]:
+        points = np.column_stack([points[:, :2], np.clip(points[:, VM_AXIS], *anchors.search.vm_range)])
+        held = np.zeros(len(points), dtype=bool)
+        goals = Goals(0 * points, points, np.tile(stiffness, (len(points), 1)), held, 1 / spread, 3e-5)
+        flows, slopes, solved = anchors.search.solve(goals, anchors.starts(points[:, VM_AXIS]))
+        costs = system.controls.cost(flows.powers, flows.voltages) + system.network.fixed_cost
+        return np.where(spanned, flows.points, points), np.where(solved, costs, np.nan), slopes * spanned
+
+    centre = corners.mean(axis=0)
+    inset = corners + _INSET * (centre - corners)
+    if kind == "quadratic":
+        return Quadratic.fit(*oracle(np.vstack([inset[spread_out(inset / extent, 0.3)], region.sample(60, 0)]))[:2])
+    inset = inset[np.argsort(inset[:, 0], kind="stable")]  # of near twins, keep the one that exports more
+    starts = np.vstack([inset[spread_out(inset / extent, 0.1)], centre])
+    return fit_max_affine(oracle, starts, tolerance * spread, _MAX_PIECES, 40 * max(len(mesh.axes), 1) ** 2)

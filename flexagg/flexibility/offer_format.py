@@ -1,0 +1,99 @@
+"""The JSON form of an offer. offer.schema.json, beside this file, is its published schema."""
+
+import json
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexagg.adp.values import Quadratic, ValueFunction
+from flexagg.errors import InputError
+from flexagg.output import PathLike
+from flexagg.sets.polytope import Polytope
+
+VERSION = 1
+_MAX_BYTES = 5_000_000
+_GUARANTEES = {
+    "certified": "Every point has an AC power flow within all limits of the feeder's model, up to the stated "
+    "tolerances. The model is balanced, with known loads and fixed taps. The cost is an approximation.",
+    "none": "The region belongs to a linear model and carries no AC guarantee.",
+}
+
+
+@cache
+def schema() -> dict[str, Any]:
+    return dict(json.loads(resources.files(__package__).joinpath("offer.schema.json").read_text(encoding="utf-8")))
+
+
+def encode(offer: Any) -> dict[str, Any]:
+    fixed = {name: rule["const"] for name, rule in schema()["properties"].items() if "const" in rule}
+    guarantee = "certified" if offer.certified else "none"
+    return {
+        **fixed,
+        "model": offer.model,
+        "guarantee": {"kind": guarantee, "statement": _GUARANTEES[guarantee]},
+        "tolerance_mw": offer.tolerance_mw,
+        "tolerance_mvar": offer.tolerance_mvar,
+        "region": {"kind": "polytope", **{name: getattr(offer._region, name).tolist() for name in "AbEf"}},
+        "vertices": offer._corners.tolist(),
+        "cost": offer._cost.to_dict(),
+        "operating_point": offer.operating_point and list(offer.operating_point),
+        "provenance": offer.provenance,
+    }
+
+
+def text(data: dict[str, Any]) -> str:
+    """One line for each key: short, and still easy to read."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in data.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def read(path: PathLike) -> Any:
+    try:
+        if Path(path).stat().st_size > _MAX_BYTES:
+            raise InputError(f"{path}: an offer is never larger than {_MAX_BYTES // 10**6} MB. Is this the right file?")
+        return json.loads(Path(path).read_bytes(), parse_constant=str)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Give the path of an offer.json.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not whole, valid JSON ({error}). Ask for the offer again.") from None
+
+
+def decode(data: Any, source: object) -> dict[str, Any]:
+    """The fields of an `Offer`."""
+    _validate(data, source)
+    try:
+        A, b, E, f = (np.array(data["region"][name], dtype=float) for name in "AbEf")
+        region, cost = Polytope(A.reshape(-1, 3), b, E.reshape(-1, 3), f), ValueFunction.from_dict(data["cost"])
+        _check_meaning(data, region, cost)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{source}: {str(error).rstrip('.')}. Ask for the offer again.") from None
+    copied = ("model", "tolerance_mw", "tolerance_mvar", "operating_point", "provenance")
+    return {"_region": region, "_cost": cost, **{name: data[name] for name in copied}}
+
+
+def _validate(data: Any, source: object) -> None:
+    import jsonschema  # only readers need it
+
+    if not isinstance(data, dict) or data.get("format") != "flexagg-offer":
+        raise InputError(f"{source}: is not a flexagg offer. Give the offer.json that `flexagg aggregate` writes.")
+    if isinstance(data.get("version"), int) and data["version"] > VERSION:
+        raise InputError(f"{source}: has offer format {data['version']}, which is newer than this flexagg. Upgrade it.")
+    if error := jsonschema.exceptions.best_match(jsonschema.Draft202012Validator(schema()).iter_errors(data)):
+        raise InputError(f"{source}: at {error.json_path}, {error.message[-200:]}. Ask for the offer again.")
+
+
+def _check_meaning(data: dict[str, Any], region: Polytope, cost: ValueFunction) -> None:
+    if region.is_empty or not region.is_bounded:
+        raise ValueError("its region is empty or unbounded")
+    if (data["guarantee"]["kind"] == "certified") != (data["model"] == "ac"):
+        raise ValueError("its guarantee does not fit its model")
+    listed, corners = np.array(data["vertices"], dtype=float), region.vertices
+    directions = np.vstack([np.eye(3), -np.eye(3), region.A, np.random.default_rng(0).normal(size=(100, 3))])
+    reach = [(points @ directions.T).max(axis=0) for points in (listed, corners)]
+    if not np.allclose(*reach, rtol=1e-7, atol=1e-7 * np.abs(corners).max()):
+        raise ValueError("its vertices and its region disagree, so one of them has been changed")
+    if isinstance(cost, Quadratic) and np.linalg.eigvalsh(cost.hessian).min() < -1e-9 * np.abs(cost.hessian).max():
+        raise ValueError("its cost is not convex")

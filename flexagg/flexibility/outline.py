@@ -1,0 +1,96 @@
+"""The boundary of the true AC region, by the paper's Algorithm 4 and Ipopt. It is for comparison, and proves nothing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from flexagg.adp.boundary import BoundaryPoint, trace_outline
+from flexagg.arrays import Floats
+from flexagg.flexibility.local import Problem
+from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
+from flexagg.opf.limits import DEVICE_LIMITS
+from flexagg.opf.terms import linear, values
+from flexagg.sets.polytope import Polytope
+from flexagg.solvers.nlp import Nlp
+
+_SLICES = 9
+_TIP = 2e-3  # of the range: where the region tapers, its last slice is this far inside
+
+
+class Slice(NamedTuple):
+    vm: float
+    points: Floats  # (P, Q), counter-clockwise
+    limited_by: list[str]
+
+
+def trace(
+    mesh: Mesh,
+    vm_range: tuple[float, float],
+    allowed: Polytope | None,
+    tolerance: float,
+    grid_points: int = 3,
+    progress: Callable[[str], object] | None = None,
+) -> list[Slice]:
+    """One slice, or several over the voltages at which a solution is found. The mesh's vertices are the starts."""
+    oracle, slices = _Oracle(mesh, vm_range, allowed), []
+    for vm in oracle.voltages():
+        found = trace_outline(oracle, tolerance=tolerance, grid_points=grid_points, fixed={VM_AXIS: vm})
+        if found:
+            slices.append(Slice(vm, np.array([one.point[:2] for one in found]), [one.tag for one in found]))
+        if progress:
+            progress(f"{vm:.4f} p.u.")
+    return slices
+
+
+class _Oracle:
+    """Problem (12) of the paper."""
+
+    def __init__(self, mesh: Mesh, vm_range: tuple[float, float], allowed: Polytope | None) -> None:
+        self.mesh, self.vm_range, self.allowed, system = mesh, vm_range, allowed, mesh.system
+        self.opf = opf = Problem(system.network, system.controls.ports, vm_range=vm_range).opf()
+        opf.model.direction = pyo.Param(range(3), mutable=True, initialize=0.0)
+        aim = sum(opf.model.direction[axis] * variable for axis, variable in enumerate(opf.exchange))
+        opf.model.objective = pyo.Objective(expr=aim, sense=pyo.maximize)
+        if allowed is not None:
+            for normal, bound in zip(allowed.A.tolist(), allowed.b.tolist(), strict=True):
+                opf.model.offers.add(linear(zip(normal, opf.exchange, strict=True)) <= bound)
+        self.nlp = Nlp(opf.model, options={"mu_init": 1e-2, "tol": 1e-8, "max_iter": 150})
+        self.points = mesh.flows.points
+        self.extent = np.maximum(np.ptp(self.points, axis=0), 1e-6)
+
+    def voltages(self) -> list[float]:
+        low, high = self.vm_range
+        if low == high:
+            return [low]
+        ends = []
+        for end, sign, reached in ((low, -1, self.points[:, 2].min()), (high, 1, self.points[:, 2].max())):
+            if reached != end and (tip := self(np.array([0.0, 0.0, sign]), {})) is not None:
+                reached = end if abs(tip.point[2] - end) < 1e-7 else tip.point[2] - sign * _TIP * (high - low)
+            ends.append(reached)
+        return np.linspace(ends[0], ends[1], _SLICES).tolist()
+
+    def __call__(self, direction: Floats, fixed: dict[int, float]) -> BoundaryPoint | None:
+        direction = direction / np.abs(direction * self.extent).sum()
+        score = self.points @ direction
+        for axis, variable in enumerate(self.opf.exchange):
+            self.opf.model.direction[axis] = 100 * float(direction[axis])
+            variable.unfix()
+            if axis in fixed:
+                variable.fix(fixed[axis])
+                score -= 2 * np.abs(self.points[:, axis] - fixed[axis]) / self.extent[axis]
+        count = len(self.mesh.system.network.devices)
+        for vertex in (int(score.argmax()), 0):
+            powers = self.mesh.flows.powers[vertex]
+            self.opf.start(self.mesh.flows.voltages[vertex], powers.real[:count], powers.imag[:count], powers[count:])
+            if self.nlp.solve().ok:
+                point = values(self.opf.exchange)
+                return BoundaryPoint(point, "; ".join(self._binding(point)))
+        return None
+
+    def _binding(self, point: Floats) -> list[str]:
+        names = [name for name in self.opf.binding() if name != DEVICE_LIMITS]
+        if self.allowed is not None and (self.allowed.A @ point > self.allowed.b - 1e-5 * self.extent[:2].max()).any():
+            names.append("limits of the ext_grid")
+        return names or ["device limits and offers" if self.opf.ports else DEVICE_LIMITS]

@@ -1,0 +1,125 @@
+"""What a subsystem does in the backward and in the forward sweep."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from flexagg.adp.sweeps import backward, forward
+from flexagg.adp.tree import walk
+from flexagg.arrays import Floats
+from flexagg.errors import CertificateError, NoSolutionError
+from flexagg.flexibility.certify import certify
+from flexagg.flexibility.controls import Port
+from flexagg.flexibility.offer import Exchange
+from flexagg.flexibility.parts import Part, Summary
+from flexagg.flexibility.region import CertifiedRegion, Delivery
+from flexagg.flexibility.settings import Settings
+from flexagg.grid.feeder import Feeder
+from flexagg.grid.network import Network
+from flexagg.output import provenance
+
+Progress = Callable[[str], object] | None
+Requests = dict[str, Floats]
+_SUBSYSTEMS_PER_WORKER = 6  # starting a process takes as long as a few offers
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The size of the root's OPF, and the seconds that it took to build and solve."""
+
+    variables: int
+    constraints: int
+    seconds: float
+
+
+def offers_below(root: Part, settings: Settings, workers: int | None, progress: Progress = None) -> dict[str, Summary]:
+    """The backward sweep. Only the offers that reach the topmost parent are capped or reshaped."""
+    top = {child.name for child in root.children if root.vm_range is None}
+    return backward(root, partial(_summarise, settings, top), workers=_workers(root, workers), progress=progress)
+
+
+def deliveries(
+    root: Part,
+    summaries: Mapping[str, Summary],
+    requests: Requests,
+    optimize: bool = True,
+    workers: int | None = 1,
+    progress: Progress = None,
+) -> dict[str, Delivery]:
+    """The forward sweep, from the requests to the topmost subsystems that made offers."""
+    found = forward(
+        root,
+        summaries,
+        partial(_decide, optimize),
+        coupling=requests,
+        workers=_workers(root, workers),
+        progress=progress,
+    )
+    return {name: delivery for name, delivery in found.items() if delivery is not None}
+
+
+def _workers(root: Part, workers: int | None) -> int:
+    if workers is not None:
+        return workers
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(cores, len(walk(root)) // _SUBSYSTEMS_PER_WORKER))
+
+
+def offer_of(part: Part, below: Mapping[str, Summary], settings: Settings, present_vm: float, flat: bool) -> Summary:
+    """Make one subsystem's offer, given its children's summaries."""
+    assert part.vm_range is not None
+    nodes, ports = part.contents(below)
+    network, placed = part.assembled(nodes, ports)
+    try:
+        offer, certificate = certify(network, placed, part.vm_range, settings, part.allowed, flat)
+    except NoSolutionError as error:
+        low, high = part.vm_range
+        voltages = f"{low:g} p.u." if low == high else f"any voltage from {low:g} to {high:g} p.u."
+        raise NoSolutionError(f"The feeder at {part.name} has nothing to offer at {voltages} {error}") from None
+    options = {**vars(settings), "vm_pu": part.vm_range}
+    present = present_exchange(part.network, float(np.clip(present_vm, *offer.vm_range)))
+    offer = replace(offer, operating_point=present, provenance=provenance(options))
+    return Summary(CertifiedRegion(offer, certificate, part.allowed), "", nodes, ports)
+
+
+def _summarise(settings: Settings, top: set[str], part: Part, below: dict[str, Summary]) -> Summary:
+    """A subsystem that cannot make an ordinary offer stays inside its parent, which is exact."""
+    if part.name not in top:
+        settings = replace(settings, max_facets=None, shape="polytope")
+    try:
+        return offer_of(part, below, settings, 1.0, flat=False)
+    except CertificateError as error:
+        return Summary(None, str(error), *part.contents(below))
+
+
+def _decide(
+    optimize: bool, part: Part, own: Summary | None, below: dict[str, Summary], requests: Requests
+) -> tuple[Delivery | None, dict[str, Requests]]:
+    delivery = None
+    if own is not None and own.region is not None:
+        delivery = own.region.deliver(own.region.offer._admitted(*requests[part.name]), optimize)
+        requests = delivery.requests
+    return delivery, {child.name: requests for child in part.children}
+
+
+def root_delivery(network: Network, ports: tuple[Port, ...], model: str) -> tuple[Delivery, Effort, list[str]]:
+    """The root's OPF over the offers, what it took, and the limits that bind."""
+    from flexagg.flexibility.local import Cheapest, Problem  # Pyomo takes a while to import
+
+    started = time.perf_counter()
+    cheapest = Cheapest(Problem(network, ports, model))
+    solution = cheapest.solve()
+    effort = Effort(*cheapest.nlp.size, time.perf_counter() - started)
+    requests = {port.name: point for port, point in zip(ports, solution.ports, strict=True)}
+    delivery = Delivery(solution.setpoints, np.full(3, np.nan), requests, solution.cost, True)
+    return delivery, effort, cheapest.opf.binding()
+
+
+def present_exchange(network: Network, vm: float) -> Exchange | None:
+    devices = network.devices
+    flows = Feeder(network, devices.node, devices.sign).power_flow((devices.p + 1j * devices.q)[None], np.array([vm]))
+    return Exchange(*flows.points[0].tolist()) if np.isfinite(flows.exchange[0]) else None

@@ -1,0 +1,144 @@
+"""One subsystem's offer, with the means to deliver any point of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from flexagg.arrays import Floats
+from flexagg.flexibility.controls import Port
+from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.proof.bounds import usable_slack
+from flexagg.flexibility.proof.certificate import Certificate
+from flexagg.flexibility.proof.mesh import VM_AXIS
+from flexagg.flexibility.proof.policy import Policy
+from flexagg.grid.feeder import Flows
+from flexagg.grid.network import Network
+from flexagg.grid.setpoints import SetPoints
+from flexagg.sets.polytope import Polytope
+
+if TYPE_CHECKING:
+    from flexagg.flexibility.local import Cheapest
+    from flexagg.flexibility.outline import Slice
+
+_SOLVER_SLACK = 2e-8  # by how much an optimiser's answer may miss a limit, and in MVA ten times that the exchange
+
+
+class Delivery(NamedTuple):
+    """What one subsystem does."""
+
+    setpoints: SetPoints
+    exchange: Floats  # (P, Q, V) at its own interface; NaN for a root
+    requests: dict[str, Floats]  # (P, Q, V) for each child
+    cost: float  # of its own units
+    optimized: bool
+
+
+class Region(Protocol):
+    """What the sweeps and the results need of a subsystem, whatever its model."""
+
+    @property
+    def offer(self) -> Offer: ...
+
+    @property
+    def network(self) -> Network: ...
+
+    @property
+    def ports(self) -> Sequence[Port]: ...
+
+    def deliver(self, point: Floats, optimize: bool) -> Delivery: ...
+
+    def limited_by(self) -> list[str]: ...
+
+    def outline(
+        self,
+        vm_range: tuple[float, float],
+        tolerance: float,
+        grid_points: int,
+        progress: Callable[[str], object] | None,
+    ) -> list["Slice"]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class CertifiedRegion:
+    offer: Offer
+    certificate: Certificate
+    allowed: Polytope | None = None  # the exchanges that its ext_grid permits
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
+
+    @property
+    def network(self) -> Network:
+        return self.certificate.network
+
+    @property
+    def ports(self) -> Sequence[Port]:
+        return self.certificate.ports
+
+    @cached_property
+    def _policy(self) -> Policy:
+        return Policy(self.certificate.mesh)
+
+    @cached_property
+    def _cheapest(self) -> "Cheapest":
+        from flexagg.flexibility.local import Cheapest, Problem  # Pyomo takes a while to import
+
+        return Cheapest(Problem(self.network, self.ports, vm_range=self.offer.vm_range))
+
+    def deliver(self, point: Floats, optimize: bool) -> Delivery:
+        """The policy's dispatch, or the optimiser's if a power flow confirms it."""
+        flows = self._policy.dispatch(point)
+        better = (
+            self._optimised(point, flows) if optimize and self.certificate.mesh.system.controls.ranges.any() else None
+        )
+        flows = flows if better is None else better
+        count, powers, vm = len(self.network.devices), flows.powers[0], np.abs(flows.voltages[0])
+        p, q = powers[:count].real, powers[:count].imag
+        requests = {
+            port.name: np.array([power.real, power.imag, vm[port.node]])
+            for port, power in zip(self.ports, powers[count:], strict=True)
+        }
+        cost = float(self.network.devices.cost(p, q).sum() + self.network.fixed_cost)
+        return Delivery(SetPoints.of(self.network, vm, p, q), flows.points[0], requests, cost, better is not None)
+
+    def _optimised(self, point: Floats, start: Flows) -> Flows | None:
+        system, opf, count = self.certificate.mesh.system, self._cheapest.opf, len(self.network.devices)
+        leeway = np.array([self.offer.tolerance_mw, self.offer.tolerance_mvar, 0.0])
+        for variable, value, room in zip(opf.exchange, point.tolist(), leeway.tolist(), strict=True):
+            variable.bounds = value - room, value + room
+        powers = start.powers[0]
+        opf.start(start.voltages[0], powers.real[:count], powers.imag[:count], powers[count:])
+        if not self._cheapest.nlp.solve().ok:
+            return None
+        found = opf.read()
+        powers = np.concatenate([found.p + 1j * found.q, found.ports[:, 0] + 1j * found.ports[:, 1]])
+        flows = system.feeder.power_flow(system.controls.clipped(powers[None]), start.vm, start.currents)
+        within = (usable_slack(system, flows, VM_AXIS not in self.certificate.axes) >= -_SOLVER_SLACK).all()
+        exact = (np.abs(flows.points[0] - point) <= leeway + 10 * _SOLVER_SLACK).all()
+        new, old = (system.controls.cost(one.powers, one.voltages)[0] for one in (flows, start))
+        return flows if within and exact and new <= old + 1e-7 * (1 + abs(old)) else None
+
+    def limited_by(self) -> list[str]:
+        """The network limits at the mesh's boundary, the most frequent first."""
+        mesh = self.certificate.mesh
+        rows = mesh.system.limits.network_rows
+        with np.errstate(invalid="ignore"):
+            shares = np.nan_to_num(mesh.slack[1:, :rows] / mesh.slack[0, :rows], nan=1.0)
+        tightest = shares.argmin(axis=1)[shares.min(axis=1) < 0.03] if rows else np.empty(0, dtype=int)
+        found, counts = np.unique(tightest, return_counts=True)
+        names = [mesh.system.limit_name(row) for row in found[np.argsort(-counts, kind="stable")]]
+        return list(dict.fromkeys(names)) or ["device limits"]
+
+    def outline(
+        self,
+        vm_range: tuple[float, float],
+        tolerance: float,
+        grid_points: int,
+        progress: Callable[[str], object] | None,
+    ) -> list["Slice"]:
+        from flexagg.flexibility.outline import trace  # Pyomo takes a while to import
+
+        return trace(self.certificate.mesh, vm_range, self.allowed, tolerance, grid_points, progress)
