@@ -12,7 +12,7 @@ import pandas as pd
 
 from flexagg.arrays import Bools, Floats
 from flexagg.errors import NoSolutionError
-from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, Net, controllable, flags, numbers
+from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, Net, controllable, flags, numbers, pf_options
 from flexagg.grid.costs import read_costs
 from flexagg.grid.network import Element
 from flexagg.grid.partition import Subsystem
@@ -86,12 +86,17 @@ def check_dispatch(dispatched: Net) -> ClosingFlow:
 
 
 def _run(net: Net) -> bool:
-    # runpp compares its tolerance with the mismatch in p.u. Very short branches can put the tightest out of reach.
-    for tolerance_mva in (1e-9, 1e-7, 1e-6):
+    # Very short branches can put the tightest tolerance out of reach, and beside a gen they defeat the default start.
+    attempts: list[tuple[float, dict[str, float]]] = [(1e-9, {}), (1e-6, {})]
+    voltages = numbers(net.gen, "vm_pu")[flags(net.gen, "in_service")]
+    if len(voltages) and "init" not in pf_options(net):
+        attempts.append((1e-6, {"init_vm_pu": float(np.median(voltages))}))
+    for tolerance_mva, start in attempts:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                pp.runpp(net, numba=False, tolerance_mva=tolerance_mva / net.sn_mva, max_iteration=30)
+                # Despite its name, runpp compares the tolerance with the mismatch in p.u.
+                pp.runpp(net, numba=False, tolerance_mva=tolerance_mva / net.sn_mva, max_iteration=30, **start)
         except pp.LoadflowNotConverged:
             continue
         return True

@@ -26,7 +26,7 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
         return np.full(len(table.index), default)
     series = table[column]
     try:
-        values = series.to_numpy(dtype=float, na_value=np.nan)
+        values = np.asarray(series.values, dtype=float)
     except (TypeError, ValueError):
         values = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)

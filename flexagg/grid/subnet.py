@@ -28,7 +28,6 @@ def feeder_net(net: Net, network: Network, subsystem: Subsystem) -> Net:
         if 0 < limit < np.inf:
             feeder.bus.loc[subsystem.bus, column] = limit
     held = network.holders.vm[(network.holders.node == node) & np.isfinite(network.holders.vm)]
-    feeder.ext_grid = pp.create_empty_network(add_stdtypes=False).ext_grid
     pp.create_ext_grid(feeder, subsystem.bus, held[0] if len(held) else np.clip(1.0, low, high), name="interface")
     feeder.name = f"{net.name} below {subsystem.name}".strip()
     return feeder
@@ -51,6 +50,8 @@ def _extract(net: Net, network: Network, part: Network, own: set[int], interface
         buses.update(ends[rows[table]].to_numpy().ravel().tolist())  # behind an open switch, a bare bus remains
     rows["bus"] = net.bus.index.isin(buses)
     rows |= {table: net[table].bus.isin(own) for table in BUS_ELEMENTS}
+    if interface:
+        del rows["ext_grid"]  # a feeder gets a new one
 
     cut = pp.create_empty_network(name=net.name, f_hz=net.f_hz, sn_mva=net.sn_mva)
     for key in ("std_types", "user_pf_options", *_LOOKUP_TABLES):

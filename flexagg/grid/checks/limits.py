@@ -1,6 +1,7 @@
 """Checks of the limits of devices and of the network."""
 
 import numpy as np
+import pandas as pd
 
 from flexagg.arrays import Bools
 from flexagg.grid.checks.finding import Report
@@ -38,9 +39,9 @@ def refuse_text(report: Report, table: str, columns: tuple[str, ...]) -> None:
     frame = report.net[table]
     for column in columns:
         if column in frame.columns and frame[column].dtype.kind not in "fiub":
-            unread = np.isnan(numbers(frame, column)) & frame[column].notna().to_numpy()
-            if unread.any():
-                unread &= (frame[column].astype(str).str.strip().str.lower().replace("nan", "") != "").to_numpy()
+            cells = frame[column].to_numpy()
+            unread = np.isnan(numbers(frame, column)) & pd.notna(cells)
+            unread[unread] = [str(cell).strip().lower() not in ("", "nan") for cell in cells[unread]]
             remedy = "Use True or False." if column == "controllable" else "Use a number, or leave it empty."
             report.rows(table, unread, column, f"{column} holds text", remedy)
 
