@@ -54,8 +54,10 @@ class Lp:
         self._add_rows(A_eq, b_eq, equal=True)
         self._strategy = _DUAL_SIMPLEX
 
-    def set_bounds(self, column: int, lower: float, upper: float) -> None:
-        self._highs.changeColBounds(column, lower, upper)
+    def set_bounds(self, columns: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Change the bounds of one variable, or of several in rising order."""
+        where, low, high = np.broadcast_arrays(*np.atleast_1d(columns, lower, upper))
+        self._highs.changeColsBounds(len(where), where.astype(np.int32), low.astype(float), high.astype(float))
         self._strategy = _DUAL_SIMPLEX
 
     def set_upper(self, row: int, upper: float) -> None:

@@ -53,6 +53,7 @@ class Nlp:
     """
 
     def __init__(self, model: Any, *, options: Mapping[str, Any] | None = None) -> None:
+        self.model = model  # Vars only hold weak references to their model
         objective, self._sign = _objective(model)
         self._constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         rows = [constraint.to_bounded_expression() for constraint in self._constraints]
