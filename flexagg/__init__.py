@@ -17,6 +17,7 @@ _HOMES = {
     "load_grid": "grid.files.load",
     "Rule": "grid.rules.rule",
     "add_flexibility": "grid.rules.plan",
+    "load_study": "study.study",
     "partition": "grid.tree",
     "check_grid": "grid.checks.run",
     "aggregate": "flexibility.aggregation",

@@ -61,8 +61,12 @@ def write_text(text: str, path: PathLike) -> Path:
 
 
 def write_json(data: Any, path: PathLike, *, indent: int | None = 2) -> Path:
+    return write_bytes(json_bytes(data, indent=indent), path)
+
+
+def json_bytes(data: Any, *, indent: int | None = 2) -> bytes:
     """Strict JSON: NaN and infinities become null."""
-    return write_text(json.dumps(plain(data), indent=indent, allow_nan=False) + "\n", path)
+    return json.dumps(plain(data), indent=indent, allow_nan=False).encode("ascii") + b"\n"
 
 
 def plain(value: Any) -> Any:
@@ -81,6 +85,10 @@ def plain(value: Any) -> Any:
 
 
 def write_csv(frame: "pd.DataFrame", path: PathLike, *, index: bool = False) -> Path:
+    return write_bytes(csv_bytes(frame, index=index), path)
+
+
+def csv_bytes(frame: "pd.DataFrame", *, index: bool = False) -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers stay as they are."""
     safe = frame.reset_index() if index else frame.copy()
     for position, dtype in enumerate(safe.dtypes):
@@ -89,7 +97,7 @@ def write_csv(frame: "pd.DataFrame", path: PathLike, *, index: bool = False) -> 
     safe.columns = safe.columns.map(as_text)
     text = safe.to_csv(index=False, lineterminator="\r\n", quoting=csv.QUOTE_MINIMAL)
     # Without a byte-order mark Excel reads the local code page, which garbles all but ASCII.
-    return write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"), path)
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def as_text(cell: Any) -> Any:

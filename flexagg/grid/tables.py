@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flexagg.arrays import Floats
 from flexagg.errors import InputError
@@ -105,6 +106,12 @@ def read_table(path: str | os.PathLike[str], is_header: Callable[[str], bool], e
     if not known:
         raise InputError(f"{path}: found no header row with {expected}.")
     return _assemble(str(path), rows[position][1], rows[position + 1 :], delimiter)
+
+
+def table_from_frame(frame: pd.DataFrame, source: str) -> Table:
+    """A DataFrame from Python, read by the same code as a file."""
+    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return _assemble(source, [str(header) for header in frame.columns], list(enumerate(rows, 1)), "")
 
 
 def _split(text: str, delimiter: str, source: object, *, strict: bool = False) -> _Rows:

@@ -7,7 +7,7 @@ import pytest
 from pandapower.toolbox import nets_equal
 from scipy.io import savemat
 
-from flexagg import InputError, load_grid
+from flexagg import InputError, load_grid, solve_central
 from flexagg.grid.convert import to_network
 from flexagg.grid.files.mfile import read_m
 
@@ -84,6 +84,12 @@ def assert_same_admittance(net, case):
 def test_pglib_admittances_are_exact(name):
     path = PGLIB / f"pglib_opf_case{name}.m"
     assert_same_admittance(load_grid(path), read_m(path.read_text(encoding="utf-8"), path))
+
+
+@pytest.mark.parametrize(("name", "published"), [("5_pjm", 17552), ("24_ieee_rts", 63352), ("300_ieee", 565220)])
+def test_pglib_optima_are_reproduced(name, published):
+    net = load_grid(PGLIB / f"pglib_opf_case{name}.m")
+    assert solve_central(net, branch_limit="power").cost == pytest.approx(published, rel=1e-4)
 
 
 def test_every_kind_of_branch_keeps_its_admittance_and_rating(tmp_path):

@@ -15,6 +15,7 @@ from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.grid.files.raw import Sheet, brief, check_size, read_workbook
 from flexagg.grid.files.screen import SIDE_TABLES, Screen, known_dtype
+from flexagg.grid.tables import column_key
 
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
 _CORE_TABLES = ("bus", "line", "trafo", "load", "sgen", "gen", "ext_grid", "switch", "poly_cost", "pwl_cost")
@@ -38,7 +39,8 @@ def grid_from_excel(data: bytes, source: object) -> Net:
         raise InputError(f"{source}: this workbook is not a pandapower net. Save one with pandapower.to_excel.")
     screen = Screen(source)
     with _reading(screen):
-        tables = {name: _screened(_frame(rows), name, screen) for name, rows in sheets.items() if any(rows)}
+        known = {str(row[2]) for row in sheets.get("dtypes", ()) if len(row) > 2}
+        tables = {name: _screened(_frame(rows, known), name, screen) for name, rows in sheets.items() if any(rows)}
         if "dtypes" in tables:
             tables["dtypes"]["dtype"] = tables["dtypes"]["dtype"].map(known_dtype)
         if "parameter" in tables["parameters"]:  # older versions wrote one parameter in each row
@@ -52,8 +54,12 @@ def grid_from_excel(data: bytes, source: object) -> Net:
         return _checked(net, source)
 
 
-def _frame(rows: Sheet) -> pd.DataFrame:
-    """As `pandas.read_excel` would make it."""
+def _frame(rows: Sheet, known: set[str]) -> pd.DataFrame:
+    """As `pandas.read_excel` would make it, but without a title, and with `known` headers in their own spelling."""
+    spellings = {column_key(column): column for column in known}
+    top = next((top for top, row in enumerate(rows[:20]) if row[:1] == [None] and any(row)), 0)
+    header = [cell if cell in known else spellings.get(column_key(str(cell)), cell) for cell in rows[top]]
+    rows = [header, *rows[top + 1 :]]
     width = max(map(len, rows))
     cells = [["" if cell is None else cell for cell in row] + [""] * (width - len(row)) for row in rows if row]
     return TextParser(cells, header=0, index_col=0).read()

@@ -11,7 +11,9 @@ from flexagg.errors import InputError
 from flexagg.grid.tables import Table
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
-_YEAR_FIRST = re.compile(r"(\d{4})[./-]?(\d{1,2})[./-]?(\d{1,2})(?=$|[T ,_])")
+_YEAR_FIRST = re.compile(r"(?=\d{8}|\d{4}[./-]\d+[./-])(\d{4})[./-]?(\d{1,2})[./-]?(\d{1,2})(?=$|[T ,_])")
+_SERIAL = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # a date that lost its format in Excel: days since _EXCEL_EPOCH
+_EXCEL_EPOCH = datetime(1899, 12, 30)
 _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(:00)?")
@@ -35,6 +37,8 @@ def time_labels(table: Table, *, day_first: bool | None = None) -> list[str]:
     if len(parts) == 2:
         parts[0] = [text.removesuffix(" 00:00:00") for text in parts[0]]
     texts = [_WEEKDAY.sub("", " ".join(cells)) for cells in zip(*parts, strict=True)]
+    if all(map(_SERIAL.fullmatch, texts)) and not all(map(str.isdigit, texts)):
+        texts = [_as_text(_EXCEL_EPOCH + timedelta(days=float(text.replace(",", ".")))) for text in texts]
     joined = Table(table.source, {headers[-1]: texts}, table.lines, table.delimiter)
     if not any(map(_has_date, texts)):
         labels = [f"{int(m[1]):02}:{m[2]}" if (m := _CLOCK.fullmatch(text)) else text for text in texts]

@@ -53,6 +53,7 @@ def _device_columns(net: Net, table: str, settings: Settings) -> dict[str, np.nd
     ends = p * (1 - settings["curtail"]), p * (1 + settings["increase"])
     low, high = np.where(p >= 0, ends[0], ends[1]), np.where(p >= 0, ends[1], ends[0])
     present = np.where(given(settings, "curtail", "increase"), p, np.nan)
+    low, high = np.minimum(low, _first(settings["max_p_mw"], low)), np.maximum(high, _first(settings["min_p_mw"], high))
     swing = settings["p_per_sn"] * rating
     floor = -swing if table == "storage" else 0 * swing
     min_p = _first(settings["min_p_mw"], low, floor, present, own("min_p_mw"))

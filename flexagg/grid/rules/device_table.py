@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.grid.rules.rule import SETTINGS, check_setting, column_texts, no_match
-from flexagg.grid.tables import Table, column_key, read_table, tidy
+from flexagg.grid.tables import Table, column_key, read_table, table_from_frame, tidy
 from flexagg.hints import suggest
 
 DeviceTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -54,10 +54,7 @@ def _as_table(devices: DeviceTable) -> Table:
     if not isinstance(devices, pd.DataFrame):
         known = {*_KEYS, *_SETTINGS}
         return read_table(devices, lambda cell: column_key(cell) in known, "the columns table, and index or name")
-    columns: dict[str, list[Any]] = {
-        str(header): [None if pd.isna(cell) else cell for cell in cells.tolist()] for header, cells in devices.items()
-    }
-    return Table("the device table", columns, list(range(1, len(devices) + 1)), "")
+    return table_from_frame(devices, "the device table")
 
 
 class _Finder:

@@ -10,9 +10,9 @@ import pandas as pd
 from flexagg.arrays import Bools, Floats
 from flexagg.errors import InputError
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power
-from flexagg.grid.rules.apply import Settings, apply_settings
+from flexagg.grid.rules.apply import Settings, apply_settings, given
 from flexagg.grid.rules.device_table import DeviceTable, read_devices
-from flexagg.grid.rules.rule import SETTINGS, Rule, select
+from flexagg.grid.rules.rule import P_SETTINGS, SETTINGS, Rule, select
 from flexagg.grid.rules.sentences import count, describe
 
 DEFAULT_RULES = (
@@ -40,6 +40,18 @@ class Plan:
         """Replaces tables of `net`, whose rows must be those that the plan was made for."""
         for table, settings in self.settings.items():
             apply_settings(net, table, settings)
+
+    def ranged(self, table: str, *keys: str) -> Bools | bool:
+        """The rows whose P range is made by these settings, or by any."""
+        return given(self.settings[table], *(keys or P_SETTINGS)) if table in self.settings else False
+
+    def with_limit(self, table: str, key: str, values: Floats) -> "Plan":
+        """A plan in which a P limit is given outright, so that the reactive ranges follow it."""
+        if table not in self.settings:
+            return self
+        own = self.settings[table]
+        limit = np.where(self.ranged(table) & ~np.isnan(values), values, own[key])
+        return Plan(self.settings | {table: own | {key: limit}}, self.assumptions)
 
     def give(self, net: Net, table: str, values: dict[str, Floats]) -> None:
         empty = {key: np.full(len(net[table]), np.nan) for key in SETTINGS[table]}

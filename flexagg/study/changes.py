@@ -1,0 +1,135 @@
+"""A scenario is a list of changes to the base grid, such as `load.*.scaling = 1.2`, and to the options."""
+
+import copy
+import re
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Floats, Ints
+from flexagg.errors import InputError
+from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, DEVICE_SIGNS, Net, controllable, numbers
+from flexagg.grid.rules.plan import Plan
+from flexagg.grid.rules.rule import match_text
+from flexagg.grid.tables import column_key, tidy
+from flexagg.hints import suggest
+
+TABLES = ("bus", *BRANCH_ENDS, *BUS_ELEMENTS, "switch", "poly_cost")
+FLAGS = ("in_service", "closed", "controllable")
+_UNIT_LIMITS = ("controllable", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva", "min_cos_phi")
+_LIMITS = {
+    **dict.fromkeys((*DEVICE_SIGNS, "ext_grid"), _UNIT_LIMITS),
+    **dict.fromkeys(BRANCH_ENDS, ("max_loading_percent",)),
+    "bus": ("min_vm_pu", "max_vm_pu"),
+}
+_COUNTS = ("tap_pos", "step", "parallel")
+
+
+@dataclass(frozen=True)
+class Target:
+    """Cells of one column."""
+
+    table: str
+    column: str
+    positions: Ints
+    multiplies: bool = False
+
+    @property
+    def is_limit(self) -> bool:
+        return self.column in _LIMITS.get(self.table, ())
+
+    def check(self, value: Any) -> float:
+        if self.column in FLAGS:
+            if value not in (True, False):
+                raise InputError(f"{self.column} must be true or false, not {value!r}.")
+        elif isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise InputError(f"{self.column} must be a number, not {value!r}.")
+        return float(value)
+
+
+Change = tuple[Target, float | Floats]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    changes: tuple[Change, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    time: str = ""  # the label of its time step, if it has one
+
+    def __and__(self, other: "Scenario") -> "Scenario":
+        name = f"{self.name} | {other.name}"
+        return Scenario(name, self.changes + other.changes, self.options | other.options, other.time or self.time)
+
+
+def find_target(net: Net, key: str) -> Target:
+    """The cells that `table.rows.column` means. With `.factor` at its end, values multiply the cells."""
+    key, factor = re.subn(r"\s*\.\s*factor$", "", tidy(key), flags=re.IGNORECASE)
+    table, _, rest = key.partition(".")
+    rows, _, column = rest.rpartition(".")
+    table, column = column_key(table), column_key(column)
+    if table not in TABLES:
+        raise InputError(f"scenarios cannot change a table {table!r}.{suggest(table, TABLES)}")
+    if not rows:
+        raise InputError(f"write it as table.rows.column, such as {table}.*.{column or 'in_service'}.")
+    numeric = [name for name, dtype in net[table].dtypes.items() if dtype.kind == "f" or name in (*FLAGS, *_COUNTS)]
+    columns = dict.fromkeys([*numeric, *_LIMITS.get(table, ())])
+    if column not in columns or (factor and column in FLAGS):
+        raise InputError(f"scenarios cannot change the column {column!r} of {table}.{suggest(column, columns)}")
+    return Target(table, column, find_rows(net, table, rows.strip()), bool(factor))
+
+
+def find_rows(net: Net, table: str, rows: str) -> Ints:
+    """The positions of `*`, an index, `type:PATTERN` or a name with wildcards."""
+    frame = net[table]
+    if rows == "*":
+        chosen = np.ones(len(frame), dtype=bool)
+    elif rows.isdecimal():
+        chosen = frame.index == int(rows)
+    else:
+        found = re.fullmatch(r"(?:(type|name):)?(.*)", rows, re.IGNORECASE | re.DOTALL)
+        assert found is not None
+        chosen = match_text(net, table, (found[1] or "name").lower(), found[2])
+    if not chosen.any():
+        raise InputError(f"the grid has no {table}{'' if rows == '*' else f' {rows}'}.")
+    return np.flatnonzero(chosen)
+
+
+def scenario_net(base: Net, plan: Plan, scenario: Scenario) -> Net:
+    """A shallow copy: tables that do not change are shared with `base`.
+
+    Powers change first, then the rules make ranges from them, and limits that the scenario sets have the last word.
+    """
+    net = copy.copy(base)
+    _write(net, [change for change in scenario.changes if not change[0].is_limit])
+    limits = [change for change in scenario.changes if change[0].is_limit]
+    for target, value in limits:
+        if target.column in ("min_p_mw", "max_p_mw") and not target.multiplies:
+            values = np.full(len(net[target.table]), np.nan)
+            values[target.positions] = value
+            plan = plan.with_limit(target.table, target.column, values)
+    plan.apply(net)
+    _write(net, limits)
+    return net
+
+
+def _write(net: Net, changes: list[Change]) -> None:
+    tables: dict[str, dict[str, Floats]] = {}
+    for target, value in changes:
+        columns = tables.setdefault(target.table, {})
+        if target.column not in columns:
+            columns[target.column] = _present(net, target)
+        cells = columns[target.column]
+        cells[target.positions] = value * (cells[target.positions] if target.multiplies else 1)
+    for table, columns in tables.items():
+        frame: pd.DataFrame = net[table]
+        net[table] = frame.assign(**{name: cells > 0 if name in FLAGS else cells for name, cells in columns.items()})
+
+
+def _present(net: Net, target: Target) -> Floats:
+    if target.column == "controllable":
+        return controllable(net, target.table).astype(float)
+    return numbers(net[target.table], target.column)

@@ -1,0 +1,103 @@
+"""Scenarios from the profiles and study cases that a SimBench net carries."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexagg.arrays import Floats, Ints
+from flexagg.errors import InputError
+from flexagg.grid.columns import Net
+from flexagg.grid.files.times import time_labels
+from flexagg.grid.rules.rule import column_texts
+from flexagg.grid.tables import table_from_frame
+from flexagg.hints import suggest
+from flexagg.study.axes import Axis, listed
+from flexagg.study.changes import Change, Scenario, Target
+from flexagg.study.spec import check_keys, is_whole
+
+# The column that follows a profile, the tables that may hold that profile, and the end of its name there.
+_FOLLOWERS = (
+    ("load", "p_mw", ("load",), "_pload"),
+    ("load", "q_mvar", ("load",), "_qload"),
+    ("sgen", "p_mw", ("renewables", "powerplants"), ""),
+    ("gen", "p_mw", ("renewables", "powerplants"), ""),
+    ("storage", "p_mw", ("storage",), ""),
+)
+_TIME_FORMAT = "%d.%m.%Y %H:%M"
+
+
+def simbench_axis(net: Net, settings: Any, task: str) -> Axis:
+    check_keys(settings, ("start", "end", "every", "cases"))
+    if ("cases" in settings) == ("start" in settings) or ("cases" in settings and len(settings) > 1):
+        raise InputError("give either cases, or start with optional end and every.")
+    if ("loadcases" if "cases" in settings else "profiles") not in net:
+        raise InputError('the grid carries no SimBench data. Use a grid such as "simbench:1-MV-rural--0-sw".')
+    return _cases(net, settings["cases"]) if "cases" in settings else _profiles(net, settings)
+
+
+def _factor(net: Net, table: str, column: str) -> Target:
+    return Target(table, column, np.arange(len(net[table])), multiplies=True)
+
+
+def _cases(net: Net, names: Any) -> Axis:
+    cases = net.loadcases
+    names = cases.index.tolist() if names == "all" else [str(name) for name in np.atleast_1d(names)]
+    kinds = [
+        "PV_p" if "PV" in kind else "Wind_p" if "Wind" in kind or "WP" in kind else "RES_p"
+        for kind in column_texts(net.sgen, "type")
+    ]
+    scenarios = []
+    for name in names:
+        if name not in cases.index:
+            raise InputError(f"there is no study case {name!r}.{suggest(name, cases.index)}")
+        case = cases.loc[name].astype(float)
+        changes: tuple[Change, ...] = (
+            (_factor(net, "load", "p_mw"), case["pload"]),
+            (_factor(net, "load", "q_mvar"), case["qload"]),
+            (_factor(net, "sgen", "p_mw"), case[kinds].to_numpy()),
+            (Target("ext_grid", "vm_pu", np.arange(len(net.ext_grid))), case["Slack_vm"]),
+        )
+        scenarios.append(Scenario(name, changes))
+    return listed(scenarios)
+
+
+def _profiles(net: Net, settings: dict[str, Any]) -> Axis:
+    times = pd.to_datetime(net.profiles["load"]["time"], format=_TIME_FORMAT)
+    start = _moment(settings["start"], "start")
+    end = _moment(settings["end"], "end") if "end" in settings else start + pd.Timedelta(days=1)
+    if not is_whole(every := settings.get("every", 1), 1):
+        raise InputError(f"every must be a whole number of time steps, not {every!r}.")
+    if not times.iloc[0] <= start < end <= times.iloc[-1].ceil("D"):
+        raise InputError(
+            f"start must come before end, and both within the profiles, {times.iloc[0]:%Y-%m-%d} to "
+            f"{times.iloc[-1]:%Y-%m-%d}."
+        )
+    steps = np.flatnonzero((times >= start) & (times < end))[::every]
+    labels = time_labels(table_from_frame(times.iloc[steps].to_frame("time"), "the SimBench profiles"))
+    followers = [_follower(net, steps, *follower) for follower in _FOLLOWERS if len(net[follower[0]])]
+
+    def make(step: int) -> Scenario:
+        changes = tuple((target, values[step, which]) for target, values, which in followers)
+        return Scenario(labels[step], changes, time=labels[step])
+
+    return Axis(len(steps), make)
+
+
+def _moment(value: Any, key: str) -> pd.Timestamp:
+    try:
+        return pd.to_datetime(str(value), format="ISO8601").tz_localize(None)
+    except ValueError:
+        raise InputError(f"{key} must be like 2016-06-21 or 2016-06-21T12:00:00, not {value!r}.") from None
+
+
+def _follower(
+    net: Net, steps: Ints, table: str, column: str, sources: tuple[str, ...], ending: str
+) -> tuple[Target, Floats, Ints]:
+    """The distinct profiles over the steps, and which of them each row follows. Rows without one stay as they are."""
+    names, which = np.unique(column_texts(net[table], "profile"), return_inverse=True)
+    known = {key: series for source in sources for key, series in net.profiles.get(source, {}).items()}
+    for name in (name for name in names if name and name + ending not in known):
+        raise InputError(f"a {table} follows the profile {str(name)!r}, which the grid does not carry.")
+    values = [known[name + ending].to_numpy(dtype=float)[steps] if name else np.ones(len(steps)) for name in names]
+    return _factor(net, table, column), np.column_stack(values), which

@@ -1,0 +1,179 @@
+"""A study: a grid, the flexibility that it is given, a task with its options, and scenarios."""
+
+import copy
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexagg.errors import InputError
+from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable
+from flexagg.grid.files.load import load_grid
+from flexagg.grid.rules.plan import Plan, make_plan
+from flexagg.grid.rules.rule import Rule
+from flexagg.grid.rules.sentences import count
+from flexagg.hints import suggest
+from flexagg.study.axes import Axis, named_axis, outage_axis, product, profile_axis, sweep_axis
+from flexagg.study.changes import Scenario, scenario_net
+from flexagg.study.simbench_axis import simbench_axis
+from flexagg.study.spec import (
+    OPTIONS,
+    TASK_OPTIONS,
+    Spec,
+    check_keys,
+    check_option,
+    check_task,
+    inside,
+    is_study_file,
+    read_spec,
+)
+
+_AXES = {
+    "scenarios": named_axis,
+    "sweep": sweep_axis,
+    "profiles": profile_axis,
+    "simbench": simbench_axis,
+    "outages": outage_axis,
+}
+_SAMPLED = 200  # scenarios of each axis that are searched for changes without effect
+_BULKY = ("profiles", "loadcases")  # SimBench's; the axes have taken what they need
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Get one from `load_study`.
+
+    Attributes:
+        task: "aggregate" or "coordinate".
+        options: Keyword arguments for that function.
+        assumptions: What the rules assumed, as sentences.
+    """
+
+    task: str
+    options: dict[str, Any]
+    assumptions: list[str]
+    _base: Net  # before the rules
+    _plan: Plan
+    _axes: list[Axis] = field(default_factory=list)
+    _firm: Any = True
+
+    @cached_property
+    def net(self) -> Net:
+        """The grid with the rules applied, and no scenario."""
+        return self._net(Scenario("base"))
+
+    @property
+    def has_scenarios(self) -> bool:
+        return bool(self._axes)
+
+    @property
+    def scenario_names(self) -> list[str]:
+        return [scenario.name for scenario in self._scenarios]
+
+    def scenario_net(self, name: str) -> Net:
+        """The grid as it is in one scenario, with the rules applied."""
+        for scenario in self._scenarios:
+            if scenario.name == name:
+                return self._net(scenario)
+        raise InputError(f"The study has no scenario {name!r}.{suggest(name, self.scenario_names)}")
+
+    def options_for(self, task: str) -> dict[str, Any]:
+        """Those of the options that `task` takes."""
+        return {key: value for key, value in self.options.items() if key in TASK_OPTIONS[check_task(task)]}
+
+    @property
+    def _scenarios(self) -> Axis:
+        return product(self._axes)
+
+    def _net(self, scenario: Scenario) -> Net:
+        net = copy.deepcopy(scenario_net(self._base, self._plan, scenario))
+        net["flexagg_assumptions"] = list(self.assumptions)
+        return net
+
+    def __repr__(self) -> str:
+        grid = self._base.get("flexagg_source", "a grid")
+        return f"Study: {self.task} {grid}, {count(len(self._scenarios), 'scenario')}"
+
+
+def load_study(source: Any, **settings: Any) -> Study:
+    """Load a TOML study file, or make a study of a grid: a pandapower net, or whatever `load_grid` takes.
+
+    `settings` are the keys of a study file (task, rules, devices, scenarios, sweep, profiles, simbench, outages,
+    firm) and the task's options (such as vm_pu). They replace the file's own; None leaves those as they are.
+    """
+    from_file = is_study_file(source)
+    spec = read_spec(Path(source)) if from_file else {"grid": source}
+    settings = {key: value for key, value in settings.items() if value is not None}
+    check_keys(settings, ("task", "rules", "devices", *_AXES, "firm", *OPTIONS))
+    with inside(source if from_file else ""):
+        with inside("options"):
+            check_keys(spec.get("options", {}), OPTIONS)
+        own = spec.get("options", {})
+        if "task" in settings:  # the file's options for its own task do not stand in the way of another
+            own = {key: value for key, value in own.items() if key in TASK_OPTIONS[check_task(settings["task"])]}
+        options = own | {key: settings.pop(key) for key in OPTIONS if key in settings}
+        if isinstance(spec.get("profiles"), dict) and not isinstance(settings.get("profiles", {}), Mapping):
+            settings["profiles"] = spec["profiles"] | {"file": settings["profiles"]}
+        return _build(spec | settings | {"options": options})
+
+
+def _build(spec: Spec) -> Study:
+    task = check_task(spec.get("task", "aggregate"))
+    options = {key: check_option(key, value, task) for key, value in spec["options"].items()}
+    rules = _rules(spec.get("rules"))
+    net = _grid(spec["grid"])
+    plan = make_plan(net, rules, spec.get("devices"))
+    axes = []
+    for key, make_axis in _AXES.items():
+        if key in spec:
+            with inside("" if key == "profiles" else key):  # a table's errors name their own file
+                axes.append(make_axis(net, spec[key], task))
+    for key in _BULKY:
+        net.pop(key, None)
+    assumptions = [*net.get("flexagg_assumptions", ()), *plan.assumptions, *_without_effect(net, plan, axes)]
+    return Study(task, options, assumptions, net, plan, axes, spec.get("firm", True))
+
+
+def _grid(source: Any) -> Net:
+    if isinstance(source, str | os.PathLike):
+        return load_grid(source)
+    if not isinstance(source, Mapping) or "bus" not in source:
+        raise InputError(f"Expected a study file, a grid file or a pandapower net, not {type(source).__name__}.")
+    return copy.deepcopy(source)
+
+
+def _rules(entries: Any) -> list[Rule] | None:
+    if entries is None:
+        return None
+    rules = []
+    for number, entry in enumerate(entries if isinstance(entries, list | tuple) else [entries], 1):
+        with inside(f"rule {number}"):
+            if not isinstance(entry, Rule):
+                check_keys(entry, [key.name for key in fields(Rule)])
+            rules.append(entry if isinstance(entry, Rule) else Rule(**entry))
+    return rules
+
+
+def _without_effect(net: Net, plan: Plan, axes: list[Axis]) -> list[str]:
+    """pandapower's limits are absolute, so a profile of p_mw does not move a range that the grid itself declares."""
+    prepared = scenario_net(net, plan, Scenario("base"))
+    targets = [target for axis in axes for scenario in islice(axis, _SAMPLED) for target, _ in scenario.changes]
+    sentences = []
+    for table in DEVICE_SIGNS:
+        powered, limited = np.zeros((2, len(net[table])), dtype=bool)
+        for target in (target for target in targets if target.table == table):
+            powered[target.positions] |= target.column in ("p_mw", "scaling")
+            limited[target.positions] |= target.column in ("min_p_mw", "max_p_mw", "controllable")
+        pinned = plan.ranged(table) & ~np.asarray(plan.ranged(table, "curtail", "increase"))
+        declared = controllable(net, table) & ~np.asarray(plan.ranged(table))
+        if stuck := int((powered & ~limited & controllable(prepared, table) & (pinned | declared)).sum()):
+            sentences.append(
+                f"{count(stuck, table)}: the scenarios change p_mw or scaling, but not the P range, which is given in "
+                "MW. To move it, change max_p_mw or add a rule with curtail."
+            )
+    return sentences

@@ -1,0 +1,109 @@
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import pytest
+import simbench
+
+from flexagg import InputError, Rule, load_grid, load_study
+from flexagg.grid.examples import feeder33
+from flexagg.study.starter import write_starter
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+@pytest.fixture(scope="module")
+def feeder():
+    return feeder33()
+
+
+def test_version_1_runs_every_combination():
+    study = load_study(SAMPLES / "study_v1.toml")
+    assert (study.task, study.options) == ("aggregate", {"vm_pu": (0.98, 1.02), "max_facets": 20})
+    assert study.options_for("coordinate") == {"max_facets": 20}
+    assert len(study.scenario_names) == 8
+    assert study.scenario_names[:2] == [f"today | load.*.scaling=0.5 | {end}" for end in ("intact", "without line 17")]
+
+    net = study.scenario_net("build-out | load.*.scaling=0.5 | without line 17")
+    assert net.sgen.loc[0, ["max_p_mw", "max_q_mvar"]].tolist() == pytest.approx([3, 2.25])
+    assert (net.load.p_mw[3], net.load.scaling[0], net.line.in_service[17]) == (0.5, 0.5, False)
+    assert (study.net.sgen.max_p_mw[0], study.net.line.in_service[17]) == (1.5, True)
+
+
+def test_a_profile_limit_outranks_rules_and_wildcards(feeder):
+    before = pp.to_json(feeder)
+    profiles = pd.DataFrame(
+        {"sgen.PV 13.max_p_mw": [0.4], "sgen.1.scaling": [0.0], "Sgen.type:PV.Scaling": [0.8]},
+        index=pd.to_datetime(["2024-06-01 12:00"]),
+    )
+    net = load_study(feeder, profiles=profiles, rules=Rule(curtail=0.5, cos_phi=0.8)).scenario_net("2024-06-01 12:00")
+    limits = net.sgen.loc[:2, ["min_p_mw", "max_p_mw", "max_q_mvar"]].to_numpy().ravel()
+    assert limits == pytest.approx([0.4, 0.4, 0.3, 0, 0, 0, 0.6, 1.2, 0.9])
+    assert pp.to_json(feeder) == before
+
+
+def test_a_change_that_cannot_move_a_declared_range_is_pointed_out(feeder):
+    sweep = {"sgen.*.scaling": [0.5]}
+    assert "6 sgens: the scenarios change p_mw or scaling, but not" in load_study(feeder, sweep=sweep).assumptions[0]
+    assert len(load_study(feeder, sweep=sweep, rules=Rule(curtail=1)).assumptions) == 1
+
+
+def test_simbench_scenarios_match_simbench():
+    net = load_grid("simbench:1-LV-rural1--2-sw")
+    day = load_study(net, simbench={"start": "2016-10-30"})
+    assert (len(day.scenario_names), day.scenario_names[12]) == (100, "2016-10-30 02:00 (2)")
+    step = net.profiles["load"].time.tolist().index("30.10.2016 12:00")
+    cases = load_study(net, simbench={"cases": "all"})
+    for ours, row, by_time in (
+        (day.scenario_net("2016-10-30 12:00"), step, True),
+        (cases.scenario_net("lW"), "lW", False),
+    ):
+        for (table, column), theirs in simbench.get_absolute_values(net, by_time).items():
+            if len(net[table]):
+                assert ours[table][column].tolist() == pytest.approx(theirs.loc[row].tolist())
+        assert ours.sgen.max_p_mw.tolist() == ours.sgen.p_mw.tolist()
+    with pytest.raises(InputError, match="2016-01-01 to 2016-12-31"):
+        load_study(net, simbench={"start": "2024-06-21"})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("version = 2", "version 2 is unknown"),
+        ("[optoins]", "Did you mean 'options'"),
+        ("vm_pu = 1.0", r"belongs under \[options\]"),
+        ("[options]\nmax_facet = 8", "options: unknown key 'max_facet'. Did you mean 'max_facets'"),
+        ("[options]\ntask = 'aggregate'", "Move task to the top"),
+        ("[options]\nvm_pu = [1.04, 0.97]", "vm_pu must be"),
+        ("task = 'coordinate'\n[options]\nvm_pu = 1.0", 'an option of task = "aggregate"'),
+        ("task = 'agregate'", "Did you mean 'aggregate'"),
+        ('devices = "C:\\Users\\a.csv"', "Write Windows paths"),
+        ("[[rules]]\ncurtial = 1", "rule 1: unknown key 'curtial'. Did you mean 'curtail'"),
+        ("[[scenarios]]\nname = 'a'\nload.3.scalng = 1", "'a': load.3.scalng: .*Did you mean 'scaling'"),
+        ("[[scenarios]]\nname = 'a'\n[[scenarios]]\nname = 'a'", "'a' comes twice"),
+        ("[sweep]\n'lod.*.scaling' = [1]", "Did you mean 'load'"),
+        ("[sweep]\n'load.99.scaling' = [1]", "no load 99"),
+        ("[sweep]\n'load.*.scaling' = 1", "needs a list"),
+        ("[outages]\nlines = 'all'", "Did you mean 'line'"),
+        ("[simbench]\ncases = 'all'", "no SimBench data"),
+        ("profiles = 'gap.csv'", r"gap\.csv, line 3, column 'load.0.p_mw': the cell has no value"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, monkeypatch, feeder, text, message):
+    monkeypatch.setattr("flexagg.study.study.load_grid", lambda _: feeder)
+    (tmp_path / "gap.csv").write_text("time,load.0.p_mw\n0,1\n1,\n", encoding="utf-8")
+    (tmp_path / "study.toml").write_text(f"grid = 'feeder.json'\n{text}", encoding="utf-8-sig")
+    with pytest.raises(InputError, match=rf"study\.toml: .*{message}"):
+        load_study(tmp_path / "study.toml")
+
+
+def test_the_starter_loads_from_anywhere_and_overwrites_nothing(tmp_path):
+    path = write_starter(tmp_path / "starter")[0]
+    study = load_study(path)
+    assert (study.task, study.has_scenarios, len(study.net.bus)) == ("coordinate", False, 79)
+    assert len(load_study(path.with_name("day.toml")).scenario_names) == 7
+
+    path.write_text("mine", encoding="utf-8")
+    with pytest.raises(InputError, match=r"would overwrite study\.toml\. "):
+        write_starter(path.parent)
+    assert path.read_text(encoding="utf-8") == "mine"
