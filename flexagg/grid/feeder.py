@@ -74,6 +74,7 @@ class Feeder:
             raise CertificateError("the feeder's admittance matrix is singular") from error
         self.w = -self.z.solve(admittance[:, [0]].toarray().T)[0]
         self.w[0] = 1.0
+        self.active_w = self.w[self.active]
         # The current from the parent is head_w·v0 + head_z·i.
         self.head = admittance[[0]].toarray()[0]
         self.head_w = complex(self.head @ self.w)
@@ -84,17 +85,19 @@ class Feeder:
         """The power injected at each active node."""
         return self._fixed + (self._gather @ powers.T).T
 
+    def voltages(self, vm: Floats, currents: Complexes) -> Complexes:
+        return vm[:, None] * self.w + self.z.voltages(currents)
+
     def head_current(self, vm: Floats, currents: Complexes) -> Complexes:
         return self.head_w * vm + currents @ self.head_z
 
     def relax(self, injections: Complexes, vm: Floats, currents: Complexes) -> Complexes:
         """One step of the fixed-point iteration i ← conj(s / v)."""
-        return np.conj(injections / (vm[:, None] * self.w[self.active] + self.z.own_voltages(currents)))
+        return np.conj(injections / (vm[:, None] * self.active_w + self.z.own_voltages(currents)))
 
     def flows(self, powers: Complexes, vm: Floats, currents: Complexes) -> Flows:
         """The operating points that these currents imply, whether or not they solve the power flow."""
-        voltages = vm[:, None] * self.w + self.z.voltages(currents)
-        return Flows(powers, vm, currents, voltages, vm * np.conj(self.head_current(vm, currents)))
+        return Flows(powers, vm, currents, self.voltages(vm, currents), vm * np.conj(self.head_current(vm, currents)))
 
     def power_flow(self, powers: Complexes, vm: Floats, start: Complexes | None = None) -> Flows:
         """Solve every row. The currents of a row that does not converge are NaN."""

@@ -6,6 +6,7 @@ disturbs least, then tilt and shift all planes by one linear programme.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,11 +34,11 @@ class Surface:
     def corners(self) -> Ints:
         return self.faces[:, : self.points.shape[1]]
 
-    def nearest(self, normals: Floats) -> Floats:
+    def nearest(self, normals: Floats, faces: Ints | slice = slice(None)) -> Floats:
         """For each face and each normal n, the least n·x on the face."""
         reach = np.linalg.norm(normals[:, self.round_axes], axis=1)
         values = self.points @ normals.T - self.radii[:, None] * reach
-        return values[self.faces].min(axis=1)
+        return reduce(np.minimum, (values[column] for column in self.faces[faces].T))
 
 
 def whitening(points: Floats) -> tuple[Floats, Floats]:
@@ -79,7 +80,7 @@ def largest_inside(
     centre, transform = whitening(corners)
     fit = _Fit(surface, centre, transform, importance, keep)
     hull = ConvexHull((corners - centre) @ transform)
-    planes = fit.select(np.vstack([hull.equations[:, :-1], fit.own_planes]), hull.points, max_planes, tolerance)
+    planes = fit.select(hull, max_planes, tolerance)
     if planes is None:
         return None
     for _ in range(2):
@@ -114,8 +115,8 @@ class _Fit:
         self.surface, self.centre, self.transform = surface, centre, transform
         self.points = (surface.points - centre) @ transform
         planes, sizes = polar_planes(self.points[surface.corners])
-        self.own_planes = planes[sizes > 0]
-        self.face_weights = (sizes / sizes.sum() + 0.05 / len(sizes)) * importance
+        self.own_planes, self.importance = planes, importance
+        self.face_weights = (sizes / sizes.sum() + 0.05 / len(sizes)) * np.sqrt(importance)
         corners, position = np.unique(surface.corners, return_inverse=True)
         spread = np.bincount(position.ravel(), np.repeat(self.face_weights, surface.corners.shape[1]))
         self.targets = np.vstack([self.points[corners], self.points[surface.corners].mean(axis=1)])
@@ -123,34 +124,53 @@ class _Fit:
         for point in (keep - centre) @ transform:
             self.weights[np.linalg.norm(self.points[corners] - point, axis=1).argmin()] += 1 / len(keep)
 
-    def nearest(self, planes: Floats) -> Floats:
+    def nearest(self, planes: Floats, faces: Ints | slice = slice(None)) -> Floats:
         normals = planes @ self.transform.T
-        return self.surface.nearest(normals) - normals @ self.centre
+        return self.surface.nearest(normals, faces) - normals @ self.centre
 
     def owners(self, planes: Floats) -> Ints:
         return self.nearest(planes).argmax(axis=1)
 
-    def tightened(self, planes: Floats, owner: Ints) -> Floats:
+    def tightened(self, planes: Floats) -> Floats:
         """Each plane moved until it touches the nearest of its faces. Planes without faces are dropped."""
-        reach = np.full(len(planes), np.inf)
-        np.minimum.at(reach, owner, self.nearest(planes)[np.arange(len(owner)), owner])
+        reach, levels = np.full(len(planes), np.inf), self.nearest(planes)
+        np.minimum.at(reach, levels.argmax(axis=1), levels.max(axis=1))
         return planes[np.isfinite(reach)] / reach[np.isfinite(reach), None]
 
-    def select(self, normals: Floats, hull: Floats, max_planes: int, tolerance: float) -> Floats | None:
-        """Greedily, the normals under which the faces lie least deep."""
-        normals = normals / (hull @ normals.T).max(axis=0)[:, None]
+    def select(self, hull: ConvexHull, max_planes: int, tolerance: float) -> Floats | None:
+        """Planes that shut out every face, each pushed in just enough for `max_planes` of them to do."""
+        normals = hull.equations[:, :-1] / -hull.equations[:, -1:]
+        normals = normals[np.unique(np.round(normals / 0.04), axis=0, return_index=True)[1]]
         reach = self.nearest(normals)
-        loss = np.where(reach > 0.02, np.minimum(1 - reach, 1.0) * self.face_weights[:, None], 10.0).astype(np.float32)
-        best, chosen = np.full(len(loss), 20.0, dtype=np.float32), []
-        while len(chosen) < max_planes:
-            totals = np.minimum(loss, best[:, None]).sum(axis=0, dtype=float)
-            if best.sum(dtype=float) - totals.min() < tolerance * 2e-3:
-                break
-            chosen.append(int(totals.argmin()))
-            best = np.minimum(best, loss[:, chosen[-1]])
-        if best.max() >= 10.0:
-            return None
-        return self.tightened(normals[chosen], reach[:, chosen].argmax(axis=1))
+        push = tolerance
+        while push < 0.5:
+            planes = self._cover(normals, reach, push, 2 * max_planes)
+            if planes is not None and len(planes) <= max_planes:
+                return planes
+            push *= 2.0 if planes is None else max(1.15 * len(planes) / max_planes, 1.25)
+        return None
+
+    def _cover(self, normals: Floats, reach: Floats, push: float, most: int) -> Floats | None:
+        """Take the deepest face that is still inside, and shut it out by the plane that cuts off least."""
+        depth, inside = 1 - reach.max(axis=1), np.ones(len(reach), dtype=bool)
+        gauge, planes = np.ones(len(self.targets)), list[Floats]()
+        while inside.any():
+            face = int(np.where(inside, depth, -np.inf).argmax())
+            best = np.argsort(-reach[face], kind="stable")[:12]
+            own = self.own_planes[face : face + 1]
+            options = np.vstack([normals[best], own])
+            levels = np.append(reach[face, best], self.nearest(own, slice(face, face + 1)))
+            if levels.max() < 0.02 or len(planes) == most:
+                return None
+            options = options[levels >= 0.02] / levels[levels >= 0.02, None]
+            plane = options[(self.weights @ np.maximum(self.targets @ options.T - gauge[:, None], 0.0)).argmin()]
+            faces = np.flatnonzero(inside)
+            levels = self.nearest(plane[None], faces)[:, 0]
+            taken = levels >= 1 - push / self.importance[face]
+            inside[faces[taken]] = False
+            planes.append(plane / levels[taken].min())
+            gauge = np.maximum(gauge, self.targets @ planes[-1])
+        return self.tightened(np.array(planes))
 
     def loss(self, planes: Floats) -> float:
         return float(self.weights @ np.maximum((self.targets @ planes.T).max(axis=1) - 1, 0.0))
@@ -164,8 +184,11 @@ class _Fit:
         outward /= np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
         blocking = self.points[point] - surface.radii[point, None] * (outward @ self.transform)[plane]
 
+        near = (blocking * planes[plane]).sum(axis=1) < 1.03
+        plane, blocking = plane[near], blocking[near]
+
         gauge = self.targets @ planes.T
-        target, cutter = np.nonzero(gauge > np.maximum(gauge.max(axis=1, keepdims=True), 1.0) - 0.015)
+        target, cutter = np.nonzero(gauge > np.maximum(gauge.max(axis=1, keepdims=True), 1.0) - 0.005)
         width = count * dimension + len(self.targets)
 
         def rows(which: Ints, values: Floats) -> sp.csr_array:
@@ -191,4 +214,4 @@ class _Fit:
             return planes
         moved = result.x[: count * dimension].reshape(count, dimension)
         trials = [planes + step * (moved - planes) for step in (1.0, 0.5, 0.0)]
-        return min((self.tightened(trial, self.owners(trial)) for trial in trials), key=self.loss)
+        return min((self.tightened(trial) for trial in trials), key=self.loss)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexagg.arrays import Complexes, Floats, Ints
-from flexagg.flexibility.meshing.search import CENTRE, Goals, Search
+from flexagg.flexibility.meshing.barrier import Goals
+from flexagg.flexibility.meshing.search import Search
 from flexagg.flexibility.proof.bounds import usable_slack
 from flexagg.grid.feeder import Flows
 
@@ -79,8 +80,16 @@ def find_anchors(search: Search, guess: tuple[Complexes, float] | None = None) -
     start = system.feeder.power_flow(np.tile(powers, (len(vm), 1)), vm)
     start = system.feeder.flows(start.powers, vm, np.nan_to_num(start.currents))
     nothing = np.zeros((len(vm), 3))
-    goals = Goals(nothing, nothing + vm[:, None], nothing, (np.arange(len(vm)) == 0) & (low < high), accuracy=CENTRE)
-    found = Anchors(search, search.solve(goals, start, barrier=CENTRE)[0])
+    goals = Goals(
+        nothing,
+        nothing + vm[:, None],
+        nothing,
+        (np.arange(len(vm)) == 0) & (low < high),
+        first_barrier=1.0,
+        last_barrier=1.0,
+        iterations=30,
+    )
+    found = Anchors(search, search.solve(goals, start).flows)
     if guess is not None and not (found.slack(found.flows[:1]) > 0).all():
         found = Anchors(search, found.flows.replaced(np.array([0]), start[:1]))
     slack = found.slack(found.flows)
@@ -108,4 +117,4 @@ def _set_margins(search: Search, anchors: Flows, slack: Floats) -> None:
 
     watch = search.watch
     watch.margin = margin(np.minimum(watch.slack(anchors.voltages).T, watch.span))
-    search.facet_margin = margin(slack[:, search.system.limits.network_rows :])
+    search.units.facet_margin = margin(slack[:, search.system.limits.network_rows :])

@@ -6,7 +6,7 @@ from flexagg.adp.fitting import fit_max_affine
 from flexagg.adp.values import MaxAffine, Quadratic, ValueFunction, Zero
 from flexagg.arrays import Floats
 from flexagg.flexibility.meshing.anchors import Anchors
-from flexagg.flexibility.meshing.search import Goals
+from flexagg.flexibility.meshing.barrier import Goals
 from flexagg.flexibility.meshing.surface import spread_out
 from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.sets.polytope import Polytope
@@ -33,7 +33,9 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
     def oracle(points: Floats) -> tuple[Floats, Floats, Floats]:
         points = np.column_stack([points[:, :2], np.clip(points[:, VM_AXIS], *anchors.search.vm_range)])
         held = np.zeros(len(points), dtype=bool)
-        goals = Goals(0 * points, points, np.tile(stiffness, (len(points), 1)), held, 1 / spread, 3e-5)
+        goals = Goals(
+            0 * points, points, np.tile(stiffness, (len(points), 1)), held, 1 / spread, last_barrier=3e-5, iterations=40
+        )
         flows, slopes, solved = anchors.search.solve(goals, anchors.starts(points[:, VM_AXIS]))
         costs = system.controls.cost(flows.powers, flows.voltages) + system.network.fixed_cost
         return np.where(spanned, flows.points, points), np.where(solved, costs, np.nan), slopes * spanned

@@ -27,7 +27,7 @@ def fence(mesh: Mesh, max_facets: int, tolerance: float) -> tuple[Floats, Floats
     ends, levels = ends[in_end.any(axis=0)], levels[in_end.any(axis=0)]
     side = Surface(surface.points, surface.radii, surface.round_axes, surface.faces[~in_end.any(axis=1)])
     outward = polar_planes(corners[side.corners] - corners[np.unique(side.corners)].mean(axis=0))[0]
-    importance = np.sqrt(emphasis(outward, mesh.axes))
+    importance = emphasis(outward, mesh.axes)
     try:
         found = largest_inside(side, importance, export_ridge(corners, mesh.axes), max_facets - len(ends), tolerance)
     except (QhullError, np.linalg.LinAlgError) as error:

@@ -1,97 +1,58 @@
 """The linear algebra of one interior-point step, for a batch of problems."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from flexagg.arrays import Bools, Complexes, Floats, Ints
-from flexagg.flexibility.meshing.rows import P, Q, T, Y
-from flexagg.grid.feeder import Feeder
+from flexagg.arrays import Bools, Floats, Ints
+from flexagg.flexibility.meshing.rows import P, Q, T, UnitModel, Y
+from flexagg.flexibility.meshing.sensitivity import Linearisation
 
 _TINY = 1e-9
+_FELT = 0.1  # a limit enters the Newton matrix if its stiffness is at least this share of the units' own
+_BINDING, _SPARE = 20.0, 14
 
 
-class Linearisation:
-    """The outputs c_w·v0 + c_z·i and their first-order sensitivities, which take di = conj(ds / v).
+class Model(NamedTuple):
+    """A quadratic in each unit's own variables and in the outputs: P, Q, the ports' voltages, the watched rows."""
 
-    The first two outputs are P and Q, the others are magnitudes. Each `circular` output gets one more row in the
-    Jacobian, across its own direction: a rating is a circle, and the step must see it bend.
-    """
-
-    def __init__(
-        self,
-        feeder: Feeder,
-        c_w: Complexes,
-        c_z: Complexes,
-        circular: Ints,
-        vm: Floats,
-        currents: Complexes,
-        voltages: Complexes,
-    ) -> None:
-        self._feeder, self._c_z, self.circular = feeder, c_z, circular
-        own = voltages[:, feeder.active]
-        outputs = vm[:, None] * c_w + currents @ c_z.T
-        self._phase = outputs.conj() / (np.abs(outputs) + 1e-300)
-        self._phase[:, 0], self._phase[:, 1] = vm, 1j * vm
-        self.values: Floats = (self._phase * outputs).real.T
-        self._per_power = feeder.signs / own[:, feeder.unit_columns].conj()
-        self._feedback = currents / own.conj()  # di = conj(ds / v) - feedback·conj(dv)
-
-        rows = np.concatenate([np.arange(len(c_w)), circular])
-        phase = np.hstack([self._phase, -1j * self._phase[:, circular]])
-        sensitivity = np.empty((len(vm), len(rows), len(feeder.signs) + 1), dtype=complex)
-        np.multiply(c_z[:, feeder.unit_columns][rows], self._per_power[:, None, :], out=sensitivity[:, :, :-1])
-        sensitivity[:, :, -1] = (c_w - (self._feedback * feeder.w[feeder.active].conj()) @ c_z.T)[:, rows]
-        sensitivity *= phase[:, :, None]
-        sensitivity[:, :2, -1] += self.values[:2].T / vm[:, None]
-        # (problems, outputs, 2·units): the real part is by P and the imaginary part by Q.
-        self.jacobian: Floats = sensitivity.view(float)
-
-    def correct(self, multiplier: Floats, adjoint: Complexes) -> Complexes:
-        """Improve the adjoint of Σ multiplier·output, and from it find what the Jacobian's gradient leaves out."""
-        feeder = self._feeder
-        first = (multiplier.T * self._phase) @ self._c_z
-        extra = adjoint.T
-        for _ in range(2):
-            extra = -feeder.z.own_transposed(np.conj((first + extra) * self._feedback))
-        missed = (extra[:, feeder.unit_columns] * self._per_power).T
-        in_vm = -(np.conj(extra * self._feedback) @ feeder.w[feeder.active]).real
-        self.correction: Floats = np.array([np.vstack([missed.real, in_vm]), np.vstack([missed.imag, 0 * in_vm])])
-        self.unit_prices: Complexes = ((first + extra)[:, feeder.unit_columns] * self._per_power).T
-        self.vm_price: Floats = np.einsum("nm,mn->n", self.jacobian[:, : len(multiplier), -2], multiplier) * 0
-        return extra.T
+    gradient: Floats
+    hessian: Floats  # in the order of PAIRS
+    output_gradient: Floats
+    output_stiffness: Floats
+    across: Floats  # each watched row's stiffness across its own direction
 
 
-def newton_step(
-    linear: Linearisation,
-    gradient: Floats,
-    hessian: Floats,
-    output_gradient: Floats,
-    output_stiffness: Floats,
-    ports: Ints,
-    free: Bools,
-    vm_free: Bools,
-) -> tuple[Floats, Floats, Floats]:
-    """Minimise the quadratic model subject to dy = J·dx. Returns dx, dy and the multipliers μ of that equation.
+def newton_step(linear: Linearisation, model: Model, units: UnitModel, vm_free: Bools) -> tuple[Floats, Floats]:
+    """Minimise the model subject to dy = J·dx. Returns dx and the multipliers μ of that equation.
 
     With D the units' Hessians and W the outputs' stiffness, (J·D⁻¹·Jᵀ + W⁻¹)·μ = W⁻¹·g_y - J·D⁻¹·g. A port's own rows
     tie its powers to its voltage, by dx = -K·dy; its column of the identity in W⁻¹ then becomes that of I + J·K.
     """
-    jacobian = linear.jacobian
-    count, size = jacobian.shape[:2]
+    gradient, hessian, ports = model.gradient, model.hessian, units.ports
     epigraph = _eliminate_epigraphs(gradient, hessian)
-    inverse = _invert_blocks(hessian, free, vm_free)
-    softness = 1 / np.maximum(output_stiffness, _TINY).T
-    at_ports = 2 + np.arange(len(ports))
+    inverse = _invert_blocks(hessian, units.free, vm_free)
+    outputs, along, stiffness = _stiff_outputs(linear, model, inverse, 2 + len(ports))
+    problems, chosen = np.arange(len(outputs))[:, None], outputs[:, :along]
+    jacobian = linear.jacobian(outputs, np.where(np.arange(outputs.shape[1]) < along, 1, -1j))
+
+    multiplier, wish = model.output_gradient.copy(), np.zeros(outputs.shape)
+    wish[:, :along] = multiplier[chosen, problems]
+    multiplier[chosen, problems] = 0.0
+    if along < len(multiplier):  # the other outputs keep their pull
+        gradient[:2] += linear.transposed(multiplier)
+    softness, at_ports = 1 / np.maximum(stiffness, _TINY), 2 + np.arange(len(ports))
     softness[:, at_ports] = 0.0
 
     scaled = jacobian * _interleave(inverse[0], inverse[2])[:, None, :]
-    if inverse[1].any():
+    if units.coupled:
         cross = inverse[1].T[:, None, :]
         scaled[:, :, 0::2] += jacobian[:, :, 1::2] * cross
         scaled[:, :, 1::2] += jacobian[:, :, 0::2] * cross
     matrix = scaled @ jacobian.transpose(0, 2, 1)
-    diagonal = matrix.reshape(count, -1)[:, :: size + 1]
+    diagonal = matrix.reshape(len(matrix), -1)[:, :: matrix.shape[1] + 1]
     diagonal += softness + 1e-13 * diagonal
-    right = softness * output_gradient.T - (scaled @ _interleave(gradient[P], gradient[Q])[:, :, None])[:, :, 0]
+    right = softness * wish - (scaled @ _interleave(gradient[P], gradient[Q])[:, :, None])[:, :, 0]
 
     if len(ports):
         tie = _times(inverse[:, ports], hessian[3, ports], hessian[4, ports])
@@ -102,16 +63,34 @@ def newton_step(
         matrix += (columns * give.T[:, None]) @ columns.transpose(0, 2, 1)
         right += (columns @ (give * push).T[:, :, None])[:, :, 0]
 
-    multiplier = _solve(matrix, right)
-    reaction = (multiplier[:, None, :] @ jacobian)[:, 0].T
+    solution = _solve(matrix, right)
+    multiplier[chosen, problems] = solution[:, :along]
+    reaction = (solution[:, None, :] @ jacobian)[:, 0].T
     step = np.zeros_like(gradient)
     step[:2] = -_times(inverse, gradient[P] + reaction[0::2], gradient[Q] + reaction[1::2])
     if len(ports):
-        step[Y, ports] = give * ((multiplier[:, None, :] @ columns)[:, 0].T - push)
+        step[Y, ports] = give * ((solution[:, None, :] @ columns)[:, 0].T - push)
         step[:2, ports] -= tie * step[Y, ports]
     if epigraph is not None:
         step[T] = -epigraph * (gradient[T] + hessian[6] * step[P] + hessian[7] * step[Q] + hessian[8] * step[Y])
-    return step, (jacobian @ _interleave(step[P], step[Q])[:, :, None])[:, :, 0].T, multiplier.T
+    return step, multiplier
+
+
+def _stiff_outputs(linear: Linearisation, model: Model, inverse: Floats, first: int) -> tuple[Ints, int, Floats]:
+    """For each problem the outputs in its Newton matrix, how many of them are not taken across, and their stiffness."""
+    mobility = linear.mobility(first, inverse[0] + inverse[2])
+    problems = np.arange(mobility.shape[1])
+
+    def stiffest(stiffness: Floats) -> Ints:
+        felt = np.nan_to_num(stiffness * mobility)
+        # One degenerate problem, with a whole feeder on its voltage limit, must not slow down the batch.
+        most = _SPARE + np.sort((felt > _BINDING).sum(axis=0))[len(problems) // 2]
+        return np.argsort(-felt, axis=0)[: min((felt > _FELT).sum(axis=0).max(), most)]
+
+    along, across = first + stiffest(model.output_stiffness[first:]), stiffest(model.across)
+    along = np.vstack([np.arange(first)[:, None] + 0 * problems, along])
+    stiffness = np.vstack([model.output_stiffness[along, problems], model.across[across, problems]])
+    return np.vstack([along, first + across]).T, len(along), stiffness.T
 
 
 def _solve(matrix: Floats, right: Floats) -> Floats:

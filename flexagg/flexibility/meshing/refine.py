@@ -7,7 +7,7 @@ import numpy as np
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.flexibility.meshing.anchors import Anchors
-from flexagg.flexibility.meshing.search import Goals
+from flexagg.flexibility.meshing.barrier import Goals
 from flexagg.flexibility.meshing.surface import emphasis
 from flexagg.flexibility.proof import chain
 from flexagg.flexibility.proof.bounds import tolerated_sag
@@ -15,8 +15,8 @@ from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.grid.feeder import Flows
 from flexagg.sets.inner import polar_planes
 
-_SPLIT_ROUNDS = 4
-_SPLITS_PER_ROUND = 96
+_SPLIT_ROUNDS = 3
+_SPLITS_PER_ROUND = 56
 _PULL_ROUNDS = 40
 _REACH = 0.15  # how far beyond a face, as a share of its distance from the centre, its new vertex is aimed
 
@@ -144,7 +144,15 @@ def _push_out(anchors: Anchors, middles: Flows, polar: Floats, axes: tuple[int, 
     direction /= np.clip(length, 1e-9, 1.0)
     stiffness = np.column_stack([np.maximum(length, 1.0) ** 2 / scale**2 / _REACH, np.zeros(len(polar))])
     start = anchors.between(middles, anchors.starts(middles.vm), np.full(len(polar), 0.1))
-    goals = Goals(-direction, middles.points, stiffness, np.zeros(len(polar), dtype=bool))
-    found = anchors.search.solve(goals, start, barrier=0.02)[0]
+    goals = Goals(
+        -direction,
+        middles.points,
+        stiffness,
+        np.zeros(len(polar), dtype=bool),
+        first_barrier=0.01,
+        stay_near=True,
+        iterations=12,
+    )
+    found = anchors.search.solve(goals, start).flows
     lost = np.flatnonzero(~np.isfinite(found.exchange))
     return anchors.within_limits(found.replaced(lost, middles[lost]))

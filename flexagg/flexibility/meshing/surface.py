@@ -12,15 +12,15 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError, cKDTree
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.flexibility.meshing.anchors import Anchors
-from flexagg.flexibility.meshing.search import Goals
+from flexagg.flexibility.meshing.barrier import Goals
 from flexagg.flexibility.proof import chain
 from flexagg.flexibility.proof.mesh import P_AXIS, Q_AXIS, VM_AXIS, Mesh
 from flexagg.grid.feeder import Flows
 from flexagg.sets.inner import whitening
 
 _EXPORT_EMPHASIS = 8.0
-_ROUNDS = {2: 3, 3: 5}
-_PER_ROUND = {2: 32, 3: 64}
+_ROUNDS = {2: 3, 3: 4}
+_PER_ROUND = {2: 32, 3: 40}
 _SNAP = 1e-3  # of the voltage range: a point this near an end slice is moved onto it
 
 
@@ -33,7 +33,7 @@ def emphasis(normals: Floats, axes: tuple[int, ...]) -> Floats:
     full = np.zeros((len(normals), 3))
     full[:, axes] = normals
     slant = full[:, Q_AXIS] / np.maximum(-full[:, P_AXIS], 1e-9 * np.abs(full).max(axis=1) + 1e-100)
-    return 1 + (_EXPORT_EMPHASIS - 1) * (full[:, P_AXIS] < 0) * np.exp(-(np.minimum(np.abs(slant) / 0.6, 30.0) ** 2))
+    return 1 + (_EXPORT_EMPHASIS - 1) * (full[:, P_AXIS] < 0) * np.exp(-(np.minimum(np.abs(slant) / 0.4, 30.0) ** 2))
 
 
 def first_mesh(anchors: Anchors, axes: tuple[int, ...], tolerance: float) -> Mesh:
@@ -121,6 +121,9 @@ class _Cloud:
         # Of near twins keep the one on an end slice, or else the outer one.
         on_end = self.anchors.homes(self.flows.vm) > 0
         order = np.argsort(-np.linalg.norm(points, axis=1) - 100 * on_end, kind="stable")
+        # A point just short of an end slice would make a nearly level face, which only a cut across the slice shuts out.
+        gaps = np.abs(self.flows.vm[order, None] - self.anchors.flows.vm[1:])
+        order = order[~((gaps > 0) & (gaps < 20 * _SNAP * np.ptp(self.flows.vm))).any(axis=1)]
         kept = order[spread_out(points[order], tolerance / _EXPORT_EMPHASIS)]
         # A fixed joggle leaves no facet flat, so that every orientation is clear.
         points = points + np.random.default_rng(0).uniform(-1e-8, 1e-8, points.shape)
@@ -134,7 +137,7 @@ def _support(anchors: Anchors, directions: Floats, homes: Ints) -> Flows:
     """The furthest point in each direction. From the centre the voltage is free; from an end slice it is held."""
     start, (low, high) = anchors.flows[homes], anchors.search.vm_range
     goals = Goals(-directions, start.points, 0 * directions, (homes == 0) & (low < high))
-    found = anchors.search.solve(goals, start)[0]
+    found = anchors.search.solve(goals, start).flows
     found = found[np.isfinite(found.exchange)]
     vm = found.vm.copy()
     for end in anchors.flows.vm[1:]:

@@ -27,6 +27,7 @@ class Watch:
         if vm_fixed:
             self.bound[system.unaffected[self.output]] = np.inf
         self.span = np.concatenate([np.full(2 * count, _VOLTAGE_SPAN), np.full(ends, _LOADING_SPAN)])
+        self.is_loading = self.output >= count
         self.margin = np.zeros(len(self.bound))
         self._has_bound = np.zeros(len(self.bound), dtype=bool)
         self._neighbours = self._adjacency()
