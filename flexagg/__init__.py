@@ -18,6 +18,7 @@ _HOMES = {
     "Rule": "grid.rules.rule",
     "add_flexibility": "grid.rules.plan",
     "load_study": "study.study",
+    "run_batch": "study.batch",
     "partition": "grid.tree",
     "check_grid": "grid.checks.run",
     "aggregate": "flexibility.aggregation",
@@ -29,6 +30,13 @@ _HOMES = {
     "coordinate": "flexibility.coordination",
     "dispatch": "flexibility.handover",
     "solve_central": "flexibility.central",
+    "plot_region": "report.region",
+    "plot_slices": "report.voltage",
+    "plot_3d": "report.voltage",
+    "plot_cost": "report.cost",
+    "plot_tree": "report.tree",
+    "export": "report.exports",
+    "write_report": "report.page",
 }
 
 __all__ = sorted(_HOMES)

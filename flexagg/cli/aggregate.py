@@ -1,0 +1,133 @@
+"""`flexagg aggregate`: a feeder's offer, its private certificate, and its charts."""
+
+from argparse import Namespace
+from typing import Any
+
+from flexagg.cli import console, inputs, stored
+from flexagg.cli.folder import Folder
+from flexagg.errors import CertificateError, NoSolutionError
+from flexagg.flexibility.aggregation import Flexibility, aggregate
+from flexagg.grid.columns import Net
+from flexagg.grid.convert import to_network
+from flexagg.grid.partition import feeder_of
+from flexagg.output import write_csv
+from flexagg.report import canvas, section
+from flexagg.report.cost import plot_cost
+from flexagg.report.exports import export
+from flexagg.report.region import plot_region
+from flexagg.report.voltage import plot_3d, plot_slices
+
+_FILES = (*stored.FILES, "offer.csv", "halfspaces.csv", "outline.csv", "summary.json")
+
+
+def main(args: Namespace) -> int:
+    files = inputs.input_files(args)
+    folder = Folder(args.out, args, files)
+    grid = inputs.opened(args, defaults=True)
+    options = grid.options(args, "aggregate")
+    buses = [] if "bus" in options else _feeding_buses(grid.net)
+    if len(buses) < 2:
+        _aggregate(args, grid, options, Folder(folder.root, args, files, _FILES))
+        return 0
+    print(f"The grid has {len(buses)} feeders, at buses {', '.join(map(str, buses))}. Each gets a folder of its own.")
+    status = 0
+    for bus in buses:
+        try:
+            _aggregate(args, grid, options | {"bus": bus}, Folder(folder.root / f"bus-{bus}", args, files, _FILES))
+        except (NoSolutionError, CertificateError) as error:
+            console.tell(f"error: {error}")
+            status = 1
+    return status
+
+
+def _feeding_buses(net: Net) -> list[int]:
+    network = to_network(net)
+    holders = network.holders
+    buses = sorted(set(network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()))
+    for bus in buses if len(buses) > 1 else ():
+        feeder_of(network, bus)  # refuses ext_grids that feed the same grid, before anything is written
+    return buses
+
+
+def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], folder: Folder) -> None:
+    folder.options |= options
+    feeder = feeder_of(to_network(grid.net), options.get("bus"), buses=options.get("buses"))
+    with console.progress("Offers", len(list(feeder.root.walk()))) as bar:
+        flex = aggregate(grid.net, progress=lambda _: bar.update(), **options)
+    print(flex)
+    for name in stored.FILES:
+        folder.file(name)
+    flex.save(folder.root)
+    share = None if args.no_outline else _certified_share(flex)
+    deviation = args.deviation and flex.offer.operating_point is not None
+    if args.deviation and not deviation:
+        console.tell("warning: the present set-points have no power flow, so there is no point to deviate from.")
+    _tables(flex, folder, not args.no_outline, deviation)
+    _charts(flex, folder, not args.no_outline, deviation, _footnote(grid.assumptions))
+    if args.cost_map:
+        _cost_map(flex, folder)
+    folder.finish(_summary(flex, share) | grid.record)
+    print("Send only offer.json to the parent. The other files are private.")
+
+
+def _certified_share(flex: Flexibility) -> float | None:
+    with console.progress("Outline slices", None) as bar:
+        flex.trace_outline(progress=lambda _: bar.update())
+    offer, share = flex.offer, flex.certified_share
+    if not share >= 0:
+        console.tell("warning: the solver found no point of the outline. The offer does not depend on it.")
+        return None
+    measure = "range" if offer.is_flat else "volume" if section.spans_voltages(offer) else "area"
+    covered = "Certified share" if offer.certified else f"Share in the {offer.model} model"
+    print(f"  {covered}: {100 * share:.1f} % of the outline's {measure}")
+    return share
+
+
+def _tables(flex: Flexibility, folder: Folder, outline: bool, deviation: bool) -> None:
+    tables = {"offer": "corners", "halfspaces": "halfspaces"} | ({"outline": "outline"} if outline else {})
+    for stem, table in tables.items():
+        export(flex, folder.file(f"{stem}.csv"), table=table)
+        if deviation:
+            export(flex, folder.file(f"{stem}-deviation.csv"), table=table, deviation=True)
+
+
+def _charts(flex: Flexibility, folder: Folder, outline: bool, deviation: bool, footnote: str) -> None:
+    axes = {"chart": plot_region(flex, ax=canvas.offscreen(), outline=outline)}
+    if deviation:
+        axes["chart-deviation"] = plot_region(flex, ax=canvas.offscreen(), outline=outline, deviation=True)
+    if section.spans_voltages(flex.offer):
+        axes["slices"] = plot_slices(flex, ax=canvas.offscreen())
+        axes["chart-3d"] = plot_3d(flex, ax=canvas.offscreen(projection="3d"), outline=outline)
+    for stem, ax in axes.items():
+        canvas.footnote(ax, footnote)
+        folder.chart(ax, stem)
+
+
+def _footnote(assumptions: list[str]) -> str:
+    return f"Assumed: {' '.join(assumptions)}" if assumptions else ""
+
+
+def _cost_map(flex: Flexibility, folder: Folder) -> None:
+    with console.progress("Cost map", 1):
+        table = flex.value_table(vm_pu=section.usual_voltage(flex.offer))
+    write_csv(table, folder.file("cost.csv"))
+    folder.chart(plot_cost(flex, ax=canvas.offscreen(), table=table), "cost")
+
+
+def _summary(flex: Flexibility, share: float | None) -> dict[str, Any]:
+    offer, corners = flex.offer, flex.offer.vertices
+    columns = ["p_mw"] if offer.model == "dc" else list(corners)
+    return {
+        "bus": flex.bus,
+        "model": offer.model,
+        "guarantee": "certified" if offer.certified else "none",
+        **{f"{end}_{column}": corners[column].agg(end) for column in columns for end in ("min", "max")},
+        "excluded_vm_pu": flex.excluded_vm_pu,
+        "size": offer.size,
+        "certified_share": share if offer.certified else None,
+        "facets": offer.facets,
+        "tolerance_mw": offer.tolerance_mw,
+        "tolerance_mvar": offer.tolerance_mvar,
+        "operating_point": offer.operating_point and offer.operating_point._asdict(),
+        "limited_by": flex.limited_by,
+    }

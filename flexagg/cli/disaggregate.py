@@ -1,0 +1,112 @@
+"""`flexagg disaggregate`: device set-points for the exchange that the parent asked for."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexagg.cli import console, inputs, stored
+from flexagg.cli.folder import Folder, named_devices
+from flexagg.cli.verdict import exit_status
+from flexagg.errors import InputError
+from flexagg.flexibility.aggregation import load_flexibility
+from flexagg.flexibility.dispatched import flow_summary, flow_verdict
+from flexagg.flexibility.offer import COLUMNS, Offer
+from flexagg.grid import subnet
+from flexagg.grid.closing import ClosingFlow, check_dispatch
+from flexagg.grid.columns import Net
+from flexagg.grid.convert import to_network
+from flexagg.grid.partition import feeder_of
+from flexagg.grid.tables import column_key, read_table
+from flexagg.grid.writeback import save_grid
+from flexagg.output import write_csv
+from flexagg.report import canvas
+from flexagg.report.region import plot_region
+
+Request = tuple[float, float | None, float | None]
+
+
+def main(args: Namespace) -> int:
+    asked, kept = _request(args), [args.folder / name for name in stored.FILES]
+    folder = Folder(args.out, args, [*inputs.input_files(args), *kept], ("dispatched.json", "devices.csv"))
+    grid = stored.stored_grid(args)
+    with console.progress("Certificate and dispatch", 2) as bar:
+        flex = load_flexibility(args.folder, grid=grid.net)
+        bar.update()
+        request = _completed(asked, flex.offer)
+        result = flex.disaggregate(*request, optimize=not args.no_optimize)
+        dispatched = result.apply(grid.net)
+        flow, exchange = _closing(dispatched, flex.bus, result.vm_pu)
+    promised = float(flex.offer.cost(*flex.offer.nearest(*request)))
+    print(f"{result!r}, promised {promised:.7g}", flow_verdict(flow), sep="\n")
+    if not result.optimized:
+        print("This is the certified policy's dispatch, which need not be the cheapest.")
+
+    save_grid(dispatched, folder.file("dispatched.json"))
+    write_csv(named_devices(result.devices, grid.net), folder.file("devices.csv"))
+    folder.chart(plot_region(flex, ax=canvas.offscreen(), setpoint=result, outline=False), "setpoint")
+    summary: dict[str, Any] = {
+        "bus": flex.bus,
+        "model": result.model,
+        "guarantee": "certified" if flex.offer.certified else "none",
+        "request": dict(zip(COLUMNS, request, strict=True)),
+        "cost": result.cost,
+        "promised_cost": promised,
+        "optimized": result.optimized,
+        "power_flow": flow_summary(flow) | exchange,
+    }
+    folder.finish(summary | grid.record, "delivery.json" if args.out.samefile(args.folder) else "summary.json")
+    return exit_status(flow, result.model)
+
+
+def _closing(dispatched: Net, bus: int, vm: float) -> tuple[ClosingFlow, dict[str, float]]:
+    """The power flow of this feeder alone: the rest of a larger grid is not the dispatch's to answer for."""
+    network = to_network(dispatched)
+    feeder = feeder_of(network, bus)
+    if len(feeder.root.all_nodes()) + 1 < len(network.nodes):
+        dispatched = subnet.feeder_net(dispatched, network, feeder.root)
+        dispatched.ext_grid["vm_pu"] = vm if np.isfinite(vm) else 1.0
+        feeder = feeder_of(to_network(dispatched), bus)
+    flow = check_dispatch(dispatched)
+    return flow, dict(zip(COLUMNS, flow.exchange(feeder.root), strict=True)) if flow.converged else {}
+
+
+def _request(args: Namespace) -> Request:
+    given = args.p_mw, args.q_mvar, args.vm_pu
+    if args.setpoints is not None:
+        if any(value is not None for value in given):
+            raise InputError("Give the set-point either as --p-mw, --q-mvar and --vm-pu, or with --setpoints.")
+        return _read_request(args.setpoints, args.bus)
+    if args.p_mw is None:
+        raise InputError("Give the set-point, as --p-mw P --q-mvar Q --vm-pu V or with --setpoints setpoints.csv.")
+    if args.bus is not None:
+        raise InputError("--bus chooses a row of --setpoints. The folder itself says which feeder it is for.")
+    return given
+
+
+def _read_request(path: Path, bus: int | None) -> Request:
+    """The file's buses are the parent's, whose numbers need not be the feeder's own. So the row is never guessed."""
+    keys = ("bus", *COLUMNS)
+    table = read_table(path, lambda header: column_key(header) in keys, "the columns bus, p_mw, q_mvar and vm_pu")
+    buses, *columns = (table.numbers(h) if (h := table.find(key)) else np.full(len(table), np.nan) for key in keys)
+    rows = np.arange(len(table)) if bus is None else np.flatnonzero(buses == bus)
+    if len(rows) != 1:
+        found = console.count(len(rows), "row") + f" for bus {bus}" * (bus is not None)
+        listed = ", ".join(f"{value:.0f}" for value in buses[np.isfinite(buses)][:20]) or "none"
+        raise InputError(f"{path} has {found}. Choose exactly one with --bus; its buses are: {listed}.")
+    p, q, vm = (None if np.isnan(column[rows[0]]) else float(column[rows[0]]) for column in columns)
+    if p is None:
+        raise InputError(f"{table.where(int(rows[0]))}: p_mw is missing.")
+    return p, q, vm
+
+
+def _completed(asked: Request, offer: Offer) -> tuple[float, float, float]:
+    (p, q, vm), (low, high) = asked, offer.vm_range
+    if offer.model == "dc":  # only P has a meaning
+        return offer.nearest(p, 0.0, low)._replace(p_mw=p)
+    if q is None:
+        raise InputError("The set-point has no Q. Give --q-mvar, or the column q_mvar.")
+    if vm is None and high > low:
+        raise InputError(f"The offer spans {low:.4g} to {high:.4g} p.u. Give --vm-pu, or the column vm_pu.")
+    return p, q, low if vm is None else vm

@@ -1,0 +1,45 @@
+"""`flexagg dispatch`: the parent's OPF over offer files."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from flexagg.cli import console, inputs
+from flexagg.cli.folder import Folder, named_devices
+from flexagg.cli.verdict import exit_status
+from flexagg.errors import InputError
+from flexagg.flexibility.dispatched import flow_summary, flow_verdict
+from flexagg.flexibility.handover import dispatch
+from flexagg.flexibility.offer import Offer
+from flexagg.grid.closing import check_dispatch
+from flexagg.grid.writeback import save_grid
+from flexagg.output import write_csv
+
+_FILES = ("setpoints.csv", "dispatched.json", "devices.csv", "summary.json")
+
+
+def main(args: Namespace) -> int:
+    paths = _by_bus(args.offer)
+    folder = Folder(args.out, args, [*inputs.input_files(args), *paths.values()], _FILES)
+    offers = {bus: Offer.load(path) for bus, path in paths.items()}
+    grid = inputs.opened(args)
+    with console.progress("OPF", 1):
+        result = dispatch(grid.net, offers)
+        dispatched = result.apply(grid.net)
+        flow = check_dispatch(dispatched)
+    print(result, flow_verdict(flow), sep="\n")
+    write_csv(result.setpoints, folder.file("setpoints.csv"))
+    save_grid(dispatched, folder.file("dispatched.json"))
+    write_csv(named_devices(result.devices, grid.net), folder.file("devices.csv"))
+    summary = {"model": result.model, "guarantee": "certified" if result.model == "ac" else "none"}
+    figures = {"cost": result.cost, "binding": result.binding, "power_flow": flow_summary(flow)}
+    folder.finish(summary | figures | grid.record)
+    return exit_status(flow, result.model)
+
+
+def _by_bus(given: list[tuple[int, Path]]) -> dict[int, Path]:
+    paths: dict[int, Path] = {}
+    for bus, path in given:
+        if bus in paths:
+            raise InputError(f"--offer names bus {bus} twice. Aggregate the feeders on one bus together.")
+        paths[bus] = path / "offer.json" if path.is_dir() else path
+    return paths

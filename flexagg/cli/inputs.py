@@ -1,0 +1,98 @@
+"""Open the grid or study that a command names, give it its flexibility, and check it."""
+
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flexagg.cli import console
+from flexagg.grid.checks import structure
+from flexagg.grid.checks.finding import Finding, Report
+from flexagg.grid.checks.run import checked_circuit, findings
+from flexagg.grid.columns import Net
+from flexagg.grid.files.load import is_grid_name, load_grid
+from flexagg.grid.rules.plan import add_flexibility, declares_flexibility
+from flexagg.study.spec import is_study_file, read_spec
+from flexagg.study.study import Study, load_study
+
+_FLAGS = ("vm_pu", "bus", "buses", "model", "value_function", "max_facets", "tolerance", "shape", "workers")
+_SHOWN = 8  # kinds of warning
+
+
+@dataclass(frozen=True)
+class Opened:
+    net: Net
+    study: Study | None
+    findings: list[Finding]
+
+    @property
+    def assumptions(self) -> list[str]:
+        return [str(sentence) for sentence in self.net.get("flexagg_assumptions") or ()]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """For summary.json."""
+        return {"assumptions": self.assumptions, "warnings": [*map(str, self.findings)]}
+
+    def options(self, args: Namespace, task: str) -> dict[str, Any]:
+        """The study's options for `task`, and over them the flags that were given."""
+        flags = {name: value for name in _FLAGS if (value := getattr(args, name, None)) is not None}
+        return (self.study.options_for(task) if self.study else {}) | flags
+
+
+def input_files(args: Namespace) -> list[Path]:
+    """Every file that the arguments or the study name."""
+    named = [getattr(args, key, None) for key in ("grid", "devices", "profiles", "setpoints")]
+    if is_study_file(args.grid):
+        spec = read_spec(Path(args.grid))
+        named += [spec["grid"], spec.get("devices"), spec.get("profiles", {}).get("file")]
+    return [Path(name) for name in named if name is not None and not is_grid_name(name)]
+
+
+def examined(args: Namespace, *, defaults: bool = False) -> Opened:
+    """With `defaults`, a grid that declares no flexibility gets the default rules."""
+    if is_study_file(args.grid):
+        study = load_study(args.grid, devices=args.devices)
+        return Opened(study.net, study, findings(study.net))
+    net = load_grid(args.grid)
+    if _is_readable(net) and (args.devices or (defaults and not declares_flexibility(net))):
+        net = add_flexibility(net, devices=args.devices)
+    return Opened(net, None, findings(net))
+
+
+def opened(args: Namespace, *, defaults: bool = False) -> Opened:
+    """Like `examined`, but errors are raised, and warnings and assumptions are shown."""
+    grid = examined(args, defaults=defaults)
+    announce(grid)
+    if grid.study and grid.study.has_scenarios:
+        console.tell("note: the study's scenarios are for `flexagg batch`; this command takes the base case.")
+    return grid
+
+
+def announce(grid: Opened) -> None:
+    if any(finding.severity == "error" for finding in grid.findings):
+        checked_circuit(grid.net)  # raises, with all of them
+    show_warnings(grid.findings)
+    console.show_list("Assumed", grid.assumptions)
+
+
+def show_warnings(found: Sequence[Finding]) -> None:
+    """One line for each kind, however many rows have it."""
+    kinds = defaultdict(list)
+    for finding in found:
+        kinds[finding.table, finding.column, finding.remedy].append(finding)
+    for first, *others in list(kinds.values())[:_SHOWN]:
+        console.tell(f"warning: {first}" + f" ({len(others)} more like it.)" * bool(others))
+    if len(kinds) > _SHOWN:
+        console.tell("warning: there are more; `flexagg check` lists them all.")
+
+
+def _is_readable(net: Net) -> bool:
+    """Rules cannot be applied to broken tables, whose problems the checks then list."""
+    report = Report(net)
+    structure.check_tables(report)
+    if not report.errors:
+        structure.check_references(report)
+    return not report.errors

@@ -1,0 +1,46 @@
+"""The entry point. A command's module is imported only once its arguments are read, so that `--help` is quick."""
+
+import errno
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from flexagg.cli import console
+from flexagg.cli.parser import parse
+from flexagg.errors import FlexaggError, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    console.tolerate_any_encoding()
+    try:
+        args = parse(sys.argv[1:] if argv is None else argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with console.plain_warnings():
+            status = int(import_module(f"flexagg.cli.{args.command}").main(args))
+        sys.stdout.flush()
+        return status
+    except FlexaggError as error:
+        return _fail(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except BrokenPipeError:  # as in `flexagg check grid.json | head`; Python would try to flush once more at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except OSError as error:
+        text = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
+        if isinstance(error, PermissionError):
+            text += " Close the file if it is open in another program, or choose another folder."
+        return _fail(text, FAILED if error.errno == errno.ENOSPC else BAD_INPUT)
+    except MemoryError:
+        return _fail("out of memory. Try fewer --workers.", FAILED)
+    except KeyboardInterrupt:
+        return _fail("interrupted." + " The same command resumes the batch." * (args.command == "batch"), INTERRUPTED)
+
+
+def _fail(message: str, status: int) -> int:
+    console.tell(f"error: {message}")
+    return status

@@ -1,0 +1,188 @@
+"""The commands and their options."""
+
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from flexagg import __version__
+from flexagg.cli import values
+from flexagg.flexibility.settings import MODELS, SHAPES, VALUE_FUNCTIONS
+
+_GRID = "pandapower .json or .xlsx, MATPOWER .m or .mat, or a name such as example:td30_small"
+_STUDY = f"a study's .toml, or a grid: {_GRID}"
+_EPILOG = """\
+To begin:
+  flexagg example starter
+  flexagg run starter/study.toml --out out
+
+P and Q are positive from the parent grid into the feeder, and metered at the parent's bus.
+Exit status: 0 for success, 1 for no solution or a failed check, 2 for bad input."""
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    parser = build_parser()
+    args = parser.parse_args(values.with_negatives_attached(argv))
+    if args.command is None:
+        parser.exit(2, parser.format_help())
+    return args
+
+
+def build_parser() -> ArgumentParser:
+    about = "Certified TSO-DSO flexibility aggregation on pandapower grids."
+    parser = _Parser(prog="flexagg", description=about, epilog=_EPILOG, formatter_class=RawDescriptionHelpFormatter)
+    parser.add_argument("--version", action="version", version=f"flexagg {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for name, add_arguments, summary in (
+        ("run", _run, "dispatch a combined grid in one shot, and write a report"),
+        ("aggregate", _aggregate, "certify a feeder's offer and chart its flexibility"),
+        ("dispatch", _dispatch, "solve the parent's OPF over offer files"),
+        ("disaggregate", _disaggregate, "turn a set-point into set-points for the feeder's devices"),
+        ("batch", _batch, "run many scenarios; the same command resumes them"),
+        ("check", _check, "list a grid's problems and show its partition"),
+        ("verify", _verify, "check a stored certificate again, with no optimiser"),
+        ("example", _example, "write a starter study with its grids"),
+    ):
+        add_arguments(commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."))
+    return parser
+
+
+def _run(parser: ArgumentParser) -> None:
+    _grid(parser)
+    _out(parser)
+    parser.add_argument("--compare", action="store_true", help="also solve the central OPF, and give the gap")
+    parser.add_argument(
+        "--outlines",
+        type=values.outlines,
+        default=12,
+        metavar="N|all|none",
+        help="trace the outline of this many interfaces, nearest the root first (default: 12)",
+    )
+    _cuts(parser)
+    _offers(parser)
+    _charts(parser)
+
+
+def _aggregate(parser: ArgumentParser) -> None:
+    _grid(parser)
+    _out(parser)
+    _interface(parser)
+    parser.add_argument("--no-outline", action="store_true", help="skip the outline and the certified share")
+    parser.add_argument("--cost-map", action="store_true", help="also sample the true cost: cost.csv and cost.png")
+    parser.add_argument("--deviation", action="store_true", help="chart and export from the operating point as well")
+    _cuts(parser)
+    _offers(parser)
+    _charts(parser)
+
+
+def _dispatch(parser: ArgumentParser) -> None:
+    _grid(parser)
+    _out(parser)
+    parser.add_argument(
+        "--offer",
+        type=values.offer_at_bus,
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="BUS=FILE",
+        help="a feeder's offer.json and the bus of this grid that it hangs on; give one for each feeder",
+    )
+
+
+def _disaggregate(parser: ArgumentParser) -> None:
+    _stored(parser)
+    _out(parser)
+    point = parser.add_argument_group("the set-point, as numbers or from a file")
+    point.add_argument("--p-mw", type=values.number, metavar="P", help="positive is import into the feeder")
+    point.add_argument("--q-mvar", type=values.number, metavar="Q", help="likewise")
+    point.add_argument("--vm-pu", type=values.number, metavar="V", help="not needed for an offer at one voltage")
+    point.add_argument("--setpoints", type=values.path, metavar="CSV", help="the setpoints.csv that dispatch wrote")
+    point.add_argument("--bus", type=values.bus, help="this feeder's row, if the file has several")
+    parser.add_argument("--no-optimize", action="store_true", help="take the certified policy, not the cheapest")
+    _charts(parser)
+
+
+def _batch(parser: ArgumentParser) -> None:
+    _grid(parser)
+    _out(parser)
+    parser.add_argument("--profiles", type=values.path, metavar="TABLE", help="CSV or Excel with a row for each time")
+    parser.add_argument("--task", choices=("aggregate", "coordinate"), help="default: the study's, or aggregate")
+    parser.add_argument("--time-limit", type=values.positive, metavar="SECONDS", help="for each scenario")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _interface(parser)
+    _offers(parser, shapes=False)
+    _charts(parser)
+
+
+def _check(parser: ArgumentParser) -> None:
+    _grid(parser)
+    _cuts(parser)
+    parser.add_argument("--out", type=values.path, metavar="DIR", help="also write findings.csv and tree.png here")
+
+
+def _verify(parser: ArgumentParser) -> None:
+    _stored(parser)
+    parser.add_argument("--offer", type=values.path, metavar="FILE", help="also prove this offer, such as a firm one")
+
+
+def _example(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=values.path, metavar="DIR", help="no file in it is overwritten")
+
+
+def _grid(parser: ArgumentParser) -> None:
+    parser.add_argument("grid", metavar="GRID_OR_STUDY", help=_STUDY)
+    _devices(parser)
+
+
+def _stored(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=values.path, metavar="AGGREGATE_DIR", help="the folder that aggregate wrote")
+    parser.add_argument("--grid", metavar="GRID_OR_STUDY", help="use this, not the stored copy; it must be unchanged")
+    _devices(parser)
+
+
+def _devices(parser: ArgumentParser) -> None:
+    parser.add_argument("--devices", type=values.path, metavar="TABLE", help="CSV or Excel with devices' flexibility")
+
+
+def _out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=values.path, required=True, metavar="DIR", help="the folder for the results")
+
+
+def _interface(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--vm-pu",
+        type=values.voltages,
+        metavar="V|LOW:HIGH",
+        help="the interface voltage, such as 1.0, or a range such as 0.97:1.04 (default: the ext_grid's)",
+    )
+    parser.add_argument("--bus", type=values.bus, help="the interface, in a combined grid or with several ext_grids")
+
+
+def _cuts(parser: ArgumentParser) -> None:
+    text = "cut only at these buses, such as 3,7, or none (default: at transformers)"
+    parser.add_argument("--buses", type=values.buses, metavar="LIST", help=text)
+
+
+def _offers(parser: ArgumentParser, shapes: bool = True) -> None:
+    """No option has a default here, so that a study's own value holds unless the flag is given."""
+    group = parser.add_argument_group("offers")
+    group.add_argument("--model", choices=MODELS, help="only ac, the default, is certified")
+    group.add_argument("--value-function", choices=VALUE_FUNCTIONS, help="the offer's cost (default: piecewise_affine)")
+    group.add_argument("--max-facets", type=values.whole, metavar="N", help="the most facets of an offer")
+    group.add_argument("--tolerance", type=values.number, metavar="SHARE", help="of the region's width, such as 0.005")
+    if shapes:
+        group.add_argument("--shape", choices=SHAPES, help="reduce offers to this inner shape (default: polytope)")
+    parser.add_argument("--workers", type=values.whole, metavar="N", help="the number of processes")
+
+
+def _charts(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--chart-format", choices=("svg", "pdf", "png"), action="append", default=[], help="as well as PNG; repeatable"
+    )

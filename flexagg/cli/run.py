@@ -1,0 +1,50 @@
+"""`flexagg run`: the one-shot dispatch of a combined grid."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from flexagg.cli import console, inputs
+from flexagg.cli.folder import Folder, named_devices
+from flexagg.cli.verdict import exit_status
+from flexagg.flexibility.coordination import Coordination, coordinate
+from flexagg.grid.rules.plan import declares_flexibility
+from flexagg.grid.tree import partition
+from flexagg.grid.writeback import save_grid
+from flexagg.output import write_csv, write_text
+from flexagg.report import canvas, page
+
+_FILES = ("dispatched.json", "interfaces.csv", "devices.csv", "report.html", "summary.json")
+
+
+def main(args: Namespace) -> int:
+    folder = Folder(args.out, args, inputs.input_files(args), _FILES)
+    grid = inputs.opened(args)
+    net, options = grid.net, grid.options(args, "coordinate")
+    folder.options |= options
+    if not declares_flexibility(net):
+        console.tell("note: the grid declares no flexibility. Give it some with --devices, or with a study's rules.")
+    with console.progress("Offers and dispatch", 2 * len(partition(net, buses=options.get("buses"))) + 1) as bar:
+        result = coordinate(net, compare=args.compare, progress=lambda _: bar.update(), **options)
+    print(result)
+    if result.interfaces.empty:
+        print("No part of the grid makes an offer, so it was solved whole. For one feeder, see `flexagg aggregate`.")
+
+    devices = named_devices(result.devices, net)
+    save_grid(result.apply(net), folder.file("dispatched.json"))
+    write_csv(result.interfaces, folder.file("interfaces.csv"))
+    write_csv(devices, folder.file("devices.csv"))
+    title, pictures = f"One-shot dispatch of {Path(args.grid).name}", _charts(result, folder, args.outlines)
+    html = page.page(result, pictures, title, assumptions=grid.assumptions, options=folder.options, devices=devices)
+    write_text(html, folder.file("report.html"))
+    folder.finish(result.summary | grid.record)
+    return exit_status(result.power_flow, result.model)
+
+
+def _charts(result: Coordination, folder: Folder, outlines: int | None) -> list[page.Picture]:
+    pictures = []
+    with console.progress("Charts", page.chart_count(result, outlines)) as bar:
+        for name, ax in page.charts(result, outlines):
+            folder.chart(ax, name.replace(" ", "-"))
+            pictures.append(page.Picture(name, canvas.rendered(ax, "svg")))
+            bar.update()
+    return pictures

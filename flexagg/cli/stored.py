@@ -1,0 +1,26 @@
+"""Open the folder that `flexagg aggregate` wrote."""
+
+from argparse import Namespace
+
+from flexagg.cli import inputs
+from flexagg.errors import InputError
+from flexagg.grid.checks.run import findings
+from flexagg.grid.files.load import load_grid
+
+FILES = ("offer.json", "certificate.npz", "grid.json")
+
+
+def stored_grid(args: Namespace) -> inputs.Opened:
+    """The user's present grid, with its flexibility given as `aggregate` gives it, or else the stored copy."""
+    if not (args.folder / "certificate.npz").is_file():
+        inner = sorted(str(path.parent) for path in args.folder.glob("*/certificate.npz"))
+        choices = f"one of {', '.join(inner[:5])}" if inner else "the folder that `flexagg aggregate` wrote"
+        raise InputError(f"{args.folder}: there is no certificate.npz here. Give {choices}.")
+    if args.grid is not None:
+        return inputs.opened(args, defaults=True)
+    if args.devices:
+        raise InputError("--devices goes with --grid. The stored grid has its flexibility already.")
+    net = load_grid(args.folder / "grid.json")
+    grid = inputs.Opened(net, None, findings(net))
+    inputs.announce(grid)
+    return grid

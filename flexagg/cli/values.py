@@ -1,0 +1,84 @@
+"""The values of command-line options."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Sequence
+from pathlib import Path
+
+_NUMERIC_FLAGS = ("--p-mw", "--q-mvar", "--vm-pu")
+
+
+def with_negatives_attached(argv: Sequence[str]) -> list[str]:
+    """argparse takes -1e-3 for a flag, unless it is written as --p-mw=-1e-3."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and joined[-1] in _NUMERIC_FLAGS and re.match(r"-[\d.,]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"{text!r} is not a number" + "; write decimals with a point" * ("," in text))
+    return value
+
+
+def positive(text: str) -> float:
+    if (value := number(text)) <= 0:
+        raise ArgumentTypeError(f"{text!r} is not above zero")
+    return value
+
+
+def whole(text: str) -> int:
+    if not text.strip().isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def bus(text: str) -> int:
+    if not text.strip().isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a bus; give an index of net.bus, such as 7")
+    return int(text)
+
+
+def buses(text: str) -> list[int]:
+    return [] if text == "none" else [bus(part) for part in text.split(",")]
+
+
+def voltages(text: str) -> float | tuple[float, float]:
+    try:
+        ends = [number(part) for part in text.split(":")]
+    except ArgumentTypeError:
+        ends = []
+    if len(ends) not in (1, 2) or not 0.5 <= ends[0] <= ends[-1] <= 1.5:
+        raise ArgumentTypeError(f"{text!r} is neither a voltage in p.u., such as 1.0, nor a range such as 0.97:1.04")
+    return ends[0] if len(ends) == 1 else (ends[0], ends[1])
+
+
+def offer_at_bus(text: str) -> tuple[int, Path]:
+    where, _, path = text.partition("=")
+    if not path or not where.strip().isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not BUS=FILE, as in 7=offer.json")
+    return int(where), Path(path).expanduser()
+
+
+def outlines(text: str) -> int | None:
+    """None means all."""
+    if text in ("all", "none"):
+        return None if text == "all" else 0
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a number of interfaces, all or none")
+    return int(text)
+
+
+def path(text: str) -> Path:
+    if not text:
+        raise ArgumentTypeError("the path is empty")
+    return Path(text).expanduser()

@@ -1,0 +1,19 @@
+"""What the closing power flow means for a command's exit status."""
+
+from flexagg.cli import console
+from flexagg.grid.closing import ClosingFlow
+
+_LISTED = 5
+
+
+def exit_status(flow: ClosingFlow, model: str) -> int:
+    """A linear model promises nothing about the AC power flow, so its broken limits are a warning and no failure."""
+    if flow.ok:
+        return 0
+    failed = model == "ac"
+    found = f"finds {console.count(len(flow.violations), 'broken limit')}:" if flow.converged else "does not converge."
+    lines = [f"{'error' if failed else 'warning'}: runpp of the dispatched grid {found}"]
+    lines += map(str, flow.violations[:_LISTED])
+    lines += ["summary.json lists them all."] * (len(flow.violations) > _LISTED)
+    console.tell("\n  ".join(lines))
+    return int(failed)

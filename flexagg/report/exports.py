@@ -1,0 +1,87 @@
+"""Corners, half-spaces and outlines as CSV or JSON."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flexagg.errors import InputError
+from flexagg.flexibility.aggregation import Flexibility
+from flexagg.flexibility.offer import Offer
+from flexagg.output import PathLike, provenance, write_csv, write_json
+from flexagg.report import section
+from flexagg.report.section import Source
+
+FORMAT, VERSION = "flexagg-export", 1
+SIGNS = "positive from the parent into the feeder; metered at the parent's bus"
+TABLES = ("corners", "halfspaces", "outline")
+_UNITS = {"p_mw": "MW", "q_mvar": "Mvar", "vm_pu": "p.u.", "delta_p_mw": "MW", "delta_q_mvar": "Mvar"}
+
+
+def export(source: Source, path: PathLike, *, table: str = "corners", deviation: bool = False) -> pd.DataFrame:
+    """Write a table of the region as .csv or .json, and return it.
+
+    Args:
+        source: The result of `aggregate`, or an offer, which has no outline.
+        table: "corners" or "halfspaces" of the offer, or the "outline" of the true region.
+        deviation: Measure P and Q from the operating point. The voltage stays absolute.
+    """
+    offer, suffix = section.offer_of(source), Path(path).suffix.lower()
+    if suffix not in (".csv", ".json"):
+        raise InputError(f"{path}: an export is a .csv or a .json file.")
+    frame = _measured(_table(source, table), offer, deviation)
+    labels = {"kind": _kind(offer, table), "reference": "deviation" if deviation else "absolute", "signs": SIGNS}
+    if suffix == ".csv":
+        tolerances = {"tolerance_mw": offer.tolerance_mw, "tolerance_mvar": offer.tolerance_mvar}
+        stated = tolerances if any(tolerances.values()) and table != "outline" else {}
+        write_csv(frame.assign(**stated, **labels), path)
+    else:
+        write_json({"format": FORMAT, "version": VERSION, "table": table} | labels | _details(offer, frame), path)
+    return frame
+
+
+def _table(source: Source, table: str) -> pd.DataFrame:
+    if table not in TABLES:
+        raise InputError(f"table must be one of {', '.join(map(repr, TABLES))}, not {table!r}.")
+    if table != "outline":
+        offer = section.offer_of(source)
+        return offer.vertices if table == "corners" else offer.halfspaces
+    if not isinstance(source, Flexibility):
+        raise InputError("An offer holds no outline. Export it from the result of aggregate.")
+    return source.outline
+
+
+def _measured(frame: pd.DataFrame, offer: Offer, deviation: bool) -> pd.DataFrame:
+    if not deviation:
+        return frame
+    p, q = section.origin_of(offer, deviation)
+    if "b" in frame:  # a·(x₀ + Δx) ≤ b
+        moved = frame.assign(b=frame.b - frame.a_p * p - frame.a_q * q)
+        return moved.rename(columns={"a_p": "a_delta_p", "a_q": "a_delta_q"})
+    moved = frame.assign(p_mw=frame.p_mw - p, q_mvar=frame.q_mvar - q)
+    return moved.rename(columns={"p_mw": "delta_p_mw", "q_mvar": "delta_q_mvar"})
+
+
+def _kind(offer: Offer, table: str) -> str:
+    if not offer.certified:
+        return f"{offer.model} model; no AC guarantee" + "; only P has a meaning" * (offer.model == "dc")
+    return "sampled outline; not certified" if table == "outline" else "certified"
+
+
+def _details(offer: Offer, frame: pd.DataFrame) -> dict[str, Any]:
+    variables = list(frame)
+    details: dict[str, Any] = {}
+    if "b" in frame:
+        delta = "delta_" * ("a_delta_p" in frame)
+        variables = [f"{delta}p_mw", f"{delta}q_mvar", "vm_pu"]
+        terms = [f"{factor} * {variable}" for factor, variable in zip(frame.columns[:3], variables, strict=True)]
+        details["inequality"] = f"{' + '.join(terms)} <= b"
+    return details | {
+        "units": {name: _UNITS[name] for name in variables if name in _UNITS},
+        "model": offer.model,
+        "tolerance_mw": offer.tolerance_mw,
+        "tolerance_mvar": offer.tolerance_mvar,
+        "operating_point": offer.operating_point and offer.operating_point._asdict(),
+        "provenance": offer.provenance or provenance(),
+        "rows": frame.to_dict("records"),
+    }

@@ -1,0 +1,115 @@
+"""The P-Q chart of one interface."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from flexagg.arrays import Floats
+from flexagg.errors import InputError
+from flexagg.flexibility.aggregation import Flexibility
+from flexagg.flexibility.dispatched import Dispatch
+from flexagg.flexibility.offer import Offer
+from flexagg.report import canvas, section
+from flexagg.report.limits import stretches
+from flexagg.report.section import Source
+
+
+def plot_region(
+    source: Source,
+    *,
+    ax: Axes | None = None,
+    vm_pu: float | None = None,
+    setpoint: Dispatch | Sequence[float] | None = None,
+    deviation: bool = False,
+    outline: bool = True,
+    title: str | None = None,
+) -> Axes:
+    """The offer at one voltage, with the operating point, and the outline coloured by the limit that binds.
+
+    Args:
+        source: The result of `aggregate`, or an offer, which has no outline.
+        vm_pu: The slice to show. By default that of the set-point, or else of the operating point.
+        setpoint: A dispatch, or (p_mw, q_mvar), or (p_mw, q_mvar, vm_pu), in absolute values.
+        deviation: Measure P and Q from the operating point.
+        outline: False saves the time that tracing takes.
+    """
+    offer, point = section.offer_of(source), _as_point(setpoint)
+    if vm_pu is None:
+        given = point is not None and len(point) == 3 and np.isfinite(point[2])
+        vm_pu = float(np.clip(point[2], *offer.vm_range)) if point and given else section.usual_voltage(offer)
+    origin, corners = section.origin_of(offer, deviation), section.corners_at(offer, vm_pu)
+    traced = None
+    if outline and isinstance(source, Flexibility) and offer.model != "dc":
+        traced = source.trace_outline(vm_pu=vm_pu)
+
+    ax = canvas.axes_or_new(ax)
+    entries = [(section.draw_corners(ax, corners - origin, canvas.BLUE), _offer_label(offer, corners, traced))]
+    entries += _draw_points(ax, offer, point, origin)
+    entries += [] if traced is None else _draw_outline(ax, traced, origin)
+    ax.set(xlabel=canvas.power_label("P", deviation), ylabel=canvas.power_label("Q", deviation))
+    canvas.tidy_axes(ax)
+    section.frame_view(ax, offer)
+    canvas.zero_lines(ax)
+    canvas.heading(
+        ax, f"{title or section.place(source)}{section.at_voltage(offer, vm_pu)}", canvas.metering(deviation)
+    )
+    canvas.legend_below(ax, entries)
+    return ax
+
+
+def _as_point(setpoint: Dispatch | Sequence[float] | None) -> list[float] | None:
+    if setpoint is None:
+        return None
+    if isinstance(setpoint, Dispatch):
+        return [setpoint.p_mw, setpoint.q_mvar, setpoint.vm_pu]
+    try:
+        point = [float(value) for value in setpoint]
+    except (TypeError, ValueError):
+        point = []
+    if len(point) not in (2, 3):
+        raise InputError(f"setpoint must be a dispatch, (p_mw, q_mvar) or (p_mw, q_mvar, vm_pu), not {setpoint!r}.")
+    return point
+
+
+def _offer_label(offer: Offer, corners: Floats, traced: pd.DataFrame | None) -> str:
+    name = section.offer_name(offer)
+    tolerances = ((offer.tolerance_mw, "MW"), (offer.tolerance_mvar, "Mvar"))
+    if within := [f"±{value:.2g} {unit}" for value, unit in tolerances if value]:
+        return f"{name}, within {' and '.join(within)}"
+    inner = section.area(corners)
+    if traced is None or not inner or not offer.certified or len(traced) < 3:
+        return name
+    whole = section.area(traced[["p_mw", "q_mvar"]].to_numpy())
+    return f"{name}, {100 * inner / max(whole, inner):.1f} % of the outline's area"
+
+
+def _draw_points(ax: Axes, offer: Offer, setpoint: list[float] | None, origin: Floats) -> list[tuple[Artist, str]]:
+    entries: list[tuple[Artist, str]] = []
+    styles = (
+        ("Operating point", offer.operating_point, "o", "white", canvas.INK, 8),
+        ("Set-point", setpoint, "*", canvas.RED, "white", 16),
+    )
+    for name, point, marker, face, edge, size in styles:
+        if point is None:
+            continue
+        p, q = point[0], 0.0 if offer.model == "dc" else point[1]
+        (handle,) = ax.plot(p - origin[0], q - origin[1], marker, mfc=face, mec=edge, markersize=size, zorder=5)
+        entries.append((handle, f"{name}: {p:.4g} MW" + f", {q:.4g} Mvar" * (offer.model != "dc")))
+    return entries
+
+
+def _draw_outline(ax: Axes, traced: pd.DataFrame, origin: Floats) -> list[tuple[Artist, str]]:
+    points = traced[["p_mw", "q_mvar"]].to_numpy(dtype=float) - origin
+    entries: list[tuple[Artist, str]] = []
+    if len(points) < 2:
+        return entries
+    for one in stretches(points, traced.limited_by.tolist()):
+        ax.add_collection(LineCollection(one.first, colors=one.colour, linewidths=2.2, capstyle="round", zorder=3))
+        ax.add_collection(LineCollection(one.shared, colors=one.colour, linewidths=2.2, linestyles=":", zorder=3.1))
+        entries.append((Line2D([], [], color=one.colour, linewidth=2.2), one.label))
+    return entries

@@ -1,0 +1,91 @@
+"""One voltage slice of an offer, in the form that the charts draw."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from flexagg.arrays import Floats
+from flexagg.errors import InputError
+from flexagg.flexibility.aggregation import Flexibility
+from flexagg.flexibility.offer import Offer
+
+Source = Flexibility | Offer
+MODEL_NAMES = {"ac": "AC", "dc": "DC", "lindistflow": "LinDistFlow"}
+
+
+def offer_of(source: Source) -> Offer:
+    if not isinstance(source, Flexibility | Offer):
+        raise InputError(f"Expected the result of aggregate, or an Offer, not a {type(source).__name__}.")
+    return source.offer if isinstance(source, Flexibility) else source
+
+
+def offer_name(offer: Offer) -> str:
+    return "Certified offer" if offer.certified else f"{MODEL_NAMES[offer.model]} offer, no AC guarantee"
+
+
+def place(source: Source) -> str:
+    return f"Flexibility at bus {source.bus}" if isinstance(source, Flexibility) else "Offer"
+
+
+def at_voltage(offer: Offer, vm: float) -> str:
+    return "" if offer.model == "dc" else f", {vm:.4g} p.u."
+
+
+def spans_voltages(offer: Offer) -> bool:
+    return offer.model != "dc" and offer.vm_range[1] > offer.vm_range[0]
+
+
+def usual_voltage(offer: Offer) -> float:
+    """That of the operating point, unless the offer tapers to nothing there."""
+    low, high = offer.vm_range
+    present = offer.operating_point
+    if present and low <= present.vm_pu <= high and not offer.slice(present.vm_pu).is_flat:
+        return present.vm_pu
+    return (low + high) / 2
+
+
+def corners_at(offer: Offer, vm: float) -> Floats:
+    """(P, Q), counter-clockwise. A DC offer has no Q, so its two ends lie on the P axis."""
+    if offer.model == "dc":
+        p = offer.vertices.p_mw
+        return np.array([[p.min(), 0.0], [p.max(), 0.0]])
+    return np.array(offer.slice(vm).vertices[["p_mw", "q_mvar"]], dtype=float)
+
+
+def area(points: Floats) -> float:
+    return float(shapely.Polygon(points).area) if len(points) > 2 else 0.0
+
+
+def origin_of(offer: Offer, deviation: bool) -> Floats:
+    """The (P, Q) that values are measured from."""
+    if not deviation:
+        return np.zeros(2)
+    if offer.operating_point is None:
+        raise InputError("This offer has no operating point, so a deviation cannot be given. Use absolute values.")
+    return np.array([offer.operating_point.p_mw, 0.0 if offer.model == "dc" else offer.operating_point.q_mvar])
+
+
+def draw_corners(ax: Axes, corners: Floats, colour: Any, *, fill: float = 0.2, width: float = 1.0) -> Artist:
+    """A polygon, a segment or a point, whichever the corners make."""
+    if area(corners) > 0:
+        return ax.fill(*corners.T, facecolor=(colour, fill), edgecolor=colour, linewidth=width)[0]
+    if np.ptp(corners, axis=0).max() < 1e-9:
+        return ax.plot(*corners[0], "o", color=colour, alpha=0.6, markersize=13 if fill else 6)[0]
+    return ax.plot(*corners.T, color=colour, alpha=0.6, linewidth=7 if fill else 2, solid_capstyle="butt")[0]
+
+
+def frame_view(ax: Axes, offer: Offer) -> None:
+    """Leave a margin. Across a flat offer show a tenth of its length, rather than magnify rounding."""
+    low, high = ax.dataLim.get_points()
+    middle, longest = (low + high) / 2, float((high - low).max())
+    least = 0.1 * longest if longest > 1e-6 else 0.2 * max(float(np.abs(middle).max()), 0.01)
+    half = 0.56 * np.maximum(high - low, least)
+    ax.set(xlim=(middle[0] - half[0], middle[0] + half[0]), ylim=(middle[1] - half[1], middle[1] + half[1]))
+    ax.ticklabel_format(useOffset=False)
+    if offer.model == "dc":
+        ax.set(yticks=[], ylabel="")
+        ax.spines["left"].set_visible(False)
+        ax.set_box_aspect(0.2)
