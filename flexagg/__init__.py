@@ -35,6 +35,8 @@ _HOMES = {
     "plot_3d": "report.voltage",
     "plot_cost": "report.cost",
     "plot_tree": "report.tree",
+    "plot_band": "report.batch",
+    "plot_overlay": "report.batch",
     "export": "report.exports",
     "write_report": "report.page",
 }

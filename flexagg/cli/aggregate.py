@@ -63,7 +63,7 @@ def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], fo
     if args.deviation and not deviation:
         console.tell("warning: the present set-points have no power flow, so there is no point to deviate from.")
     _tables(flex, folder, not args.no_outline, deviation)
-    _charts(flex, folder, not args.no_outline, deviation, _footnote(grid.assumptions))
+    _charts(flex, folder, not args.no_outline, deviation, grid.assumptions)
     if args.cost_map:
         _cost_map(flex, folder)
     folder.finish(_summary(flex, share) | grid.record)
@@ -91,7 +91,7 @@ def _tables(flex: Flexibility, folder: Folder, outline: bool, deviation: bool) -
             export(flex, folder.file(f"{stem}-deviation.csv"), table=table, deviation=True)
 
 
-def _charts(flex: Flexibility, folder: Folder, outline: bool, deviation: bool, footnote: str) -> None:
+def _charts(flex: Flexibility, folder: Folder, outline: bool, deviation: bool, assumptions: list[str]) -> None:
     axes = {"chart": plot_region(flex, ax=canvas.offscreen(), outline=outline)}
     if deviation:
         axes["chart-deviation"] = plot_region(flex, ax=canvas.offscreen(), outline=outline, deviation=True)
@@ -99,12 +99,8 @@ def _charts(flex: Flexibility, folder: Folder, outline: bool, deviation: bool, f
         axes["slices"] = plot_slices(flex, ax=canvas.offscreen())
         axes["chart-3d"] = plot_3d(flex, ax=canvas.offscreen(projection="3d"), outline=outline)
     for stem, ax in axes.items():
-        canvas.footnote(ax, footnote)
+        canvas.footnote(ax, assumptions)
         folder.chart(ax, stem)
-
-
-def _footnote(assumptions: list[str]) -> str:
-    return f"Assumed: {' '.join(assumptions)}" if assumptions else ""
 
 
 def _cost_map(flex: Flexibility, folder: Folder) -> None:

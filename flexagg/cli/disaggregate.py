@@ -1,5 +1,6 @@
 """`flexagg disaggregate`: device set-points for the exchange that the parent asked for."""
 
+import copy
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,10 @@ def _closing(dispatched: Net, bus: int, vm: float) -> tuple[ClosingFlow, dict[st
     """The power flow of this feeder alone: the rest of a larger grid is not the dispatch's to answer for."""
     network = to_network(dispatched)
     feeder = feeder_of(network, bus)
-    if len(feeder.root.all_nodes()) + 1 < len(network.nodes):
+    if feeder.root.owns_interface:
+        dispatched = copy.copy(dispatched)
+        dispatched.ext_grid = dispatched.ext_grid.loc[feeder.ext_grid.index]
+    else:
         dispatched = subnet.feeder_net(dispatched, network, feeder.root)
         dispatched.ext_grid["vm_pu"] = vm if np.isfinite(vm) else 1.0
         feeder = feeder_of(to_network(dispatched), bus)

@@ -64,10 +64,10 @@ def heading(ax: Axes, title: str, subtitle: str) -> None:
     ax.annotate(subtitle, (0, 1), (0, 7), "axes fraction", "offset points", fontsize=8.5, color=GREY)
 
 
-def footnote(ax: Axes, text: str) -> None:
+def footnote(ax: Axes, assumptions: Sequence[str]) -> None:
     """Small print below the figure. Saving widens the page to take it in."""
-    if text:
-        lines = textwrap.wrap(text, 125, max_lines=8, placeholder=" … (see summary.json)")
+    if assumptions:
+        lines = textwrap.wrap(f"Assumed: {' '.join(assumptions)}", 125, max_lines=8, placeholder=" …")
         ax.figure.text(0.01, 0, "\n".join(map(literal, lines)), va="top", fontsize=7.5, color=GREY)
 
 
@@ -87,11 +87,20 @@ def zero_lines(ax: Axes) -> None:
 
 def legend_below(ax: Axes, entries: Entries, *, columns: int = 2, points: float = 36) -> None:
     shift = ScaledTranslation(0, -points / 72, ax.figure.dpi_scale_trans)
+    _legend(
+        ax, entries, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=ax.transAxes + shift, ncols=columns
+    )
+
+
+def legend_beside(ax: Axes, entries: Entries) -> None:
+    _legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _legend(ax: Axes, entries: Entries, **place: Any) -> None:
     handles, labels = [handle for handle, _ in entries], [literal(label) for _, label in entries]
     # A label that begins with an underscore would be taken for a hidden one.
     labels = [f" {label}" if label.startswith("_") else label for label in labels]
-    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + shift}
-    ax.legend(handles, labels, ncols=columns, frameon=False, fontsize=8.5, columnspacing=1.5, **place)
+    ax.legend(handles, labels, frameon=False, fontsize=8.5, columnspacing=1.5, **place)
 
 
 def rendered(ax: Axes, kind: str, options: Mapping[str, Any] | None = None) -> bytes:

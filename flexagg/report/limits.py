@@ -10,13 +10,13 @@ import numpy as np
 from flexagg.arrays import Floats
 
 _DEVICES, _OTHER = "Device limits", "Other limits"
-# The colours are Okabe and Ito's, which colour-blind readers can tell apart.
+# The colours come from palettes made for colour-blind readers.
 _KINDS = {
     "Upper voltage limit": (r"max_vm_pu at (.*)", "#d55e00"),
     "Lower voltage limit": (r"min_vm_pu at (.*)", "#cc79a7"),
-    "Line loading": (r"loading of (line .*)", "#e69f00"),
-    "Transformer loading": (r"loading of (trafo.*)", "#009e73"),
-    "Limits of the ext_grid": (r".* of (?:the )?ext_grid.*()", "#332288"),
+    "Line loading": (r"loading of (line .*)", "#009e73"),
+    "Transformer loading": (r"loading of (trafo.*)", "#332288"),
+    "Limits of the ext_grid": (r".* of (?:the )?ext_grid.*()", "#e69f00"),
     _DEVICES: (r"device limits.*()", "#555555"),
     _OTHER: (r"(.*)", "#8c564b"),
 }

@@ -90,7 +90,7 @@ def page(
         _section("Broken limits", _bullets(summary["power_flow"]["violations"])),
         _section("Assumptions", _bullets(assumptions)),
         _section("Interfaces", _interfaces(result)),
-        _section("Subsystems", _image(tree)),
+        _image(tree),
         _section("Parts that stay inside their parent", _table(result.kept, name="Part")),
         _section("Limits that bind in the root grid", _bullets(summary["binding"])),
         _section("Offers and set-points", some + "".join(map(_image, regions))),
@@ -119,7 +119,7 @@ def _cards(summary: dict[str, Any]) -> str:
     flow = summary["power_flow"]
     cards = [("Cost", f"{summary['cost']:.7g}", "of all units")]
     if summary["gap_percent"] is not None:
-        cards.append(("Gap", f"{summary['gap_percent']:.3f} %", f"central optimum {summary['central_cost']:.7g}"))
+        cards.append(("Gap", f"{summary['gap_percent']:.3f} %", f"optimum {summary['central_cost']:.7g}"))
     for label, key, form in (
         ("Lowest voltage", "min_vm_pu", "{:.4f} p.u."),
         ("Highest voltage", "max_vm_pu", "{:.4f} p.u."),
@@ -154,7 +154,8 @@ def _devices(devices: pd.DataFrame) -> str:
 def _footer(result: Coordination, options: Mapping[str, Any] | None) -> str:
     record = provenance(options or {"model": result.model})
     lines = [
-        f"{key.capitalize()}: " + ", ".join(f"{name} {value}" for name, value in values.items() if value is not None)
+        f"{key.capitalize()}: "
+        + ", ".join(f"{name} {value}" for name, value in values.items() if value not in (None, []))
         for key, values in record.items()
     ]
     if result.model == "ac":

@@ -31,7 +31,7 @@ def place(source: Source) -> str:
 
 
 def at_voltage(offer: Offer, vm: float) -> str:
-    return "" if offer.model == "dc" else f", {vm:.4g} p.u."
+    return "" if offer.model == "dc" else f", {vm:.3f} p.u."
 
 
 def spans_voltages(offer: Offer) -> bool:

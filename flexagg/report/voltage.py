@@ -33,14 +33,14 @@ def plot_slices(
     """The offer at several voltages, by default five across its range."""
     offer = section.offer_of(source)
     if vm_pu is None:
-        vm_pu = np.linspace(*offer.vm_range, _SLICES if section.spans_voltages(offer) else 1).tolist()
+        vm_pu = _spread(offer)
     origin = section.origin_of(offer, deviation)
     slices = {vm: section.corners_at(offer, vm) - origin for vm in np.atleast_1d(vm_pu).tolist()}
     if not slices:
         raise InputError("vm_pu must hold at least one voltage.")
     ax, colours = canvas.axes_or_new(ax), colormaps["viridis"](np.linspace(0.05, 0.85, len(slices)))
     entries = [
-        (section.draw_corners(ax, corners, tuple(colour), fill=0.04, width=1.7), f"{vm:.4g} p.u.")
+        (section.draw_corners(ax, corners, tuple(colour), fill=0.04, width=1.7), f"{vm:.3f} p.u.")
         for (vm, corners), colour in zip(slices.items(), colours, strict=True)
     ]
     ax.set(xlabel=canvas.power_label("P", deviation), ylabel=canvas.power_label("Q", deviation))
@@ -52,6 +52,15 @@ def plot_slices(
     if offer.model != "dc":
         canvas.legend_below(ax, entries, columns=_SLICES)
     return ax
+
+
+def _spread(offer: Offer) -> list[float]:
+    """Where the offer tapers to nothing, the last slice is taken a little inside."""
+    low, high = offer.vm_range
+    if not section.spans_voltages(offer):
+        return [low]
+    tapers = [0.05 * (high - low) * (offer.slice(vm).is_flat and not offer.is_flat) for vm in (low, high)]
+    return list(np.linspace(low + tapers[0], high - tapers[1], _SLICES).tolist())
 
 
 def plot_3d(source: Source, *, ax: Axes | None = None, outline: bool = False, title: str | None = None) -> Axes:
@@ -91,7 +100,10 @@ def _draw_body(space: Any, offer: Offer) -> None:
     space.plot(*corners.T, ".", color=canvas.BLUE, markersize=1 if len(corners) > 2 else 10)
     if faces := list(_faces(corners)):
         style = {"facecolors": (canvas.BLUE, 0.2), "edgecolors": (canvas.BLUE, 0.6), "linewidths": 0.4}
-        space.add_collection3d(Poly3DCollection(faces, **style))
+        # Matplotlib pads faces of different lengths with stray numbers, and scales the axes to those.
+        most = max(map(len, faces))
+        padded = [np.pad(face, ((0, most - len(face)), (0, 0)), mode="edge") for face in faces]
+        space.add_collection3d(Poly3DCollection(padded, **style))
     else:
         space.plot(*corners.T, color=canvas.BLUE, linewidth=3)
 

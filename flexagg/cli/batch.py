@@ -1,0 +1,84 @@
+"""`flexagg batch`: every scenario of a study, with charts of them all."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexagg.cli import console, inputs
+from flexagg.cli.folder import Folder
+from flexagg.flexibility.offer import Offer
+from flexagg.grid.checks.run import findings
+from flexagg.report import canvas
+from flexagg.report.batch import BAND_SIZE, plot_band, plot_overlay
+from flexagg.study.batch import run_batch
+from flexagg.study.study import Study, load_study
+
+_SETTINGS = ("devices", "profiles", "task", "vm_pu", "bus", "model", "value_function", "max_facets", "tolerance")
+_CHARTS = ("band", "band-q", "overlay")
+_LISTED, _OVERLAID = 5, 96
+
+
+def main(args: Namespace) -> int:
+    folder = Folder(args.out, args, inputs.input_files(args), ("results.csv", "batch.json", "firm_offer.json"))
+    study = load_study(args.grid, **{name: getattr(args, name) for name in _SETTINGS})
+    inputs.show_warnings([finding for finding in findings(study.net) if finding.severity == "warning"])
+    console.show_list("Assumed", study.assumptions)
+    if not study.has_scenarios:
+        console.tell("note: there are no scenarios, so the batch is the base case alone. Give --profiles or a study.")
+    results = _run(study, args)
+    summary = dict(results.attrs)
+    results.attrs = {}  # pandas would copy them at every step
+    folder.written += ["results.csv", "batch.json", *summary["firm"]["files"], "scenarios/"]
+    has_firm = "firm_offer.json" in summary["firm"]["files"]
+    firm = Offer.load(folder.root / "firm_offer.json") if has_firm else None
+    model = study.options.get("model", "ac")
+    _show(results, summary, firm, model)
+    _charts(results, firm, model, study, folder)
+    folder.show()
+    return int(summary["failed"] > 0)
+
+
+def _run(study: Study, args: Namespace) -> pd.DataFrame:
+    given = {name: getattr(args, name) for name in ("workers", "scheduler", "timeout", "certificates")}
+    with console.progress("Scenarios", len(study.scenario_names)) as bar:
+        return run_batch(study, out=args.out, progress=lambda done, _: bar.update(done - bar.n), **given)
+
+
+def _show(results: pd.DataFrame, summary: dict[str, Any], firm: Offer | None, model: str) -> None:
+    failed = results[results.status != "ok"]
+    caveat = f" ({model}; no AC guarantee)" * (model != "ac")
+    reused = f", {summary['reused']} kept from an earlier run" * bool(summary["reused"])
+    tally = f"{len(results) - len(failed)} ok, {len(failed)} failed"
+    print(f"{console.count(len(results), 'scenario')}{caveat}: {tally}{reused}")
+    for row in failed.head(_LISTED).itertuples():
+        print(f"  {row.scenario}: {row.status}. {row.reason}")
+    if len(failed) > _LISTED:
+        print("  results.csv has the reasons for the others.")
+    if firm is not None:
+        print(f"Firm over {console.count(summary['firm']['scenarios'], 'scenario')}: {firm!r}")
+    if reason := summary["firm"]["reason"]:
+        print(f"Firm region: {reason}")
+
+
+def _charts(results: pd.DataFrame, firm: Offer | None, model: str, study: Study, folder: Folder) -> None:
+    for stem in _CHARTS:  # an earlier run's may show scenarios that are gone
+        for kind in ("png", "svg", "pdf"):
+            (folder.root / f"{stem}.{kind}").unlink(missing_ok=True)
+    good = results[results.status == "ok"]
+    if good.empty:
+        return
+    kind = "Certified flexibility" if model == "ac" else f"No AC guarantee: {model} flexibility"
+    axes = {"band": plot_band(results, ax=canvas.offscreen(BAND_SIZE), firm=firm, title=f"{kind} in P")}
+    if model != "dc":
+        ax = canvas.offscreen(BAND_SIZE)
+        axes["band-q"] = plot_band(results, ax=ax, column="q_mvar", firm=firm, title=f"{kind} in Q")
+    if study.task == "aggregate":
+        shown = good.iloc[np.linspace(0, len(good) - 1, min(len(good), _OVERLAID)).round().astype(int)]
+        offers = {row.scenario: Offer.load(folder.root / row.folder / "offer.json") for row in shown.itertuples()}
+        title = f"Offers of {f'{len(shown)} of ' * (len(shown) < len(good))}{console.count(len(good), 'scenario')}"
+        axes["overlay"] = plot_overlay(offers, ax=canvas.offscreen(), firm=firm, title=title)
+    for stem, ax in axes.items():
+        canvas.footnote(ax, study.assumptions)
+        folder.chart(ax, stem)
