@@ -47,18 +47,17 @@ def checked(result: LpResult) -> LpResult:
     return result
 
 
-def farthest_of(lp: Lp, n: int, axes: list[int]) -> Farthest:
-    """Extreme points of the shadow on `axes` of an LP's feasible set, which has n variables and is not empty."""
+def farthest_of(lp: Lp, M: Floats) -> Farthest:
+    """Extreme points of the image M·x of an LP's feasible set, which is not empty."""
 
     def farthest(direction: Floats) -> Floats:
-        cost = np.zeros(n)
-        cost[axes] = -direction / np.abs(direction).max()
-        result = checked(lp.solve(cost))
+        cost = -direction @ M
+        result = checked(lp.solve(cost / (np.abs(cost).max() or 1.0)))
         if result.status is Status.UNBOUNDED:
             raise Unbounded
         if not result.ok:
             raise NoSolutionError("A polytope is empty but for rounding errors. Widen its constraints a little.")
-        return result.x[axes]
+        return M @ result.x
 
     return farthest
 

@@ -45,7 +45,9 @@ class Polytope:
             return cls.empty(points.shape[1])
         hull = convex_hull(points)
         polytope = cls(hull.A, hull.b, hull.E, hull.f)
-        polytope.__dict__.update(vertices=_ordered(points[hull.corners]), is_empty=False, is_bounded=True)
+        polytope.__dict__.update(
+            vertices=_ordered(points[hull.corners]), is_empty=False, is_bounded=True, _is_minimal=True
+        )
         return polytope
 
     @classmethod
@@ -131,6 +133,8 @@ class Polytope:
 
     def minimal(self) -> Polytope:
         """The same set with unit normals, no redundant rows, and hidden equalities moved to E."""
+        if self.__dict__.get("_is_minimal"):
+            return self
         if self.is_empty:
             return Polytope.empty(self.dimension)
         frame = self._frame
@@ -174,11 +178,11 @@ class Polytope:
         if not start.ok:
             return None, True
         try:
-            return find_frame(farthest_of(lp, n, list(range(n))), n), True
+            return find_frame(farthest_of(lp, np.eye(n)), n), True
         except Unbounded:
             reach = np.maximum(1.0, np.abs(start.x))
             part = self._lp(np.column_stack([start.x - reach, start.x + reach]))
-            return find_frame(farthest_of(part, n, list(range(n))), n), False
+            return find_frame(farthest_of(part, np.eye(n)), n), False
 
     @property
     def _frame(self) -> Frame:

@@ -60,9 +60,10 @@ class Lp:
         self._highs.changeColsBounds(len(where), where.astype(np.int32), low.astype(float), high.astype(float))
         self._strategy = _DUAL_SIMPLEX
 
-    def set_upper(self, row: int, upper: float) -> None:
-        """Change one entry of b_ub."""
-        self._highs.changeRowBounds(row, -np.inf, upper)
+    def set_row(self, row: int, lower: float, upper: float) -> None:
+        """Change the limits of one row. Inequalities are numbered first."""
+        self._highs.changeRowBounds(row, lower, upper)
+        self._strategy = _DUAL_SIMPLEX
 
     def solve(self, c: ArrayLike) -> LpResult:
         self._highs.changeColsCost(len(self._columns), self._columns, np.asarray(c, dtype=float))

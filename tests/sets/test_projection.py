@@ -52,6 +52,20 @@ def test_unbounded_projections_have_the_right_support(seed):
         assert shadow.support(direction) == pytest.approx(highest(polytope, axes, direction), abs=1e-6)
 
 
+def test_a_shadow_with_few_facets_and_many_vertices():
+    """Twenty batteries over six hours, with limits on power and on stored energy."""
+    rng, hours, count = np.random.default_rng(0), 6, 20
+    one = np.vstack([np.eye(hours), np.tri(hours)])
+    A = np.kron(np.eye(count), np.vstack([one, -one]))
+    b = np.repeat(rng.uniform(0.5, [1, 3, 1, 3], (count, 4)), hours)
+    total = np.hstack([-np.eye(hours), np.tile(np.eye(hours), count)])
+    fleet = Polytope(np.pad(A, ((0, 0), (hours, 0))), b, total, np.zeros(hours))
+    shadow = project(fleet, range(hours))
+    assert len(shadow.b) <= 2 * (2**hours - 1)  # a facet bounds the energy over some set of hours
+    for direction in (*rng.normal(size=(15, hours)), *shadow.A[::8]):
+        assert shadow.support(direction) == pytest.approx(highest(fleet, range(hours), direction))
+
+
 def test_empty_flat_and_unbounded_shadows():
     cube = Polytope.box([0, 0, 0], [1, 1, 1])
     assert project(cube.intersect(Polytope([[1, 1, 1]], [-1])), [0]).is_empty

@@ -21,7 +21,7 @@ def test_one_set_many_objectives():
     assert lp.solve([0, 1]).status is Status.UNBOUNDED
     lp.set_bounds(1, -2, 9)
     assert lp.solve([-1, 0]).x == pytest.approx([3, -2])
-    lp.set_upper(0, -3)
+    lp.set_row(0, -np.inf, -3)
     assert lp.solve([-1, 0]).status is Status.INFEASIBLE
 
 
