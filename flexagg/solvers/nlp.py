@@ -16,6 +16,7 @@ from flexagg.solvers.verdict import Status, Verdict
 FEASIBILITY_TOLERANCE = 1e-7
 """A point that Ipopt calls acceptable counts as solved only if it breaks no constraint by more than this."""
 
+_BAND = 1e-8  # Ipopt refuses more equalities than variables, but accepts bands this narrow
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
@@ -125,6 +126,8 @@ class Nlp:
         solver = self._solver(warm)
         duals = {"lam_x0": self._duals[:n], "lam_g0": self._duals[n:]} if warm and self._duals is not None else {}
         result = solver(**data, **duals)
+        if solver.stats()["return_status"] == "Not_Enough_Degrees_Of_Freedom":  # they may be consistent all the same
+            result = solver(**data | {"lbg": data["lbg"] - _BAND, "ubg": data["ubg"] + _BAND})
         stats = solver.stats()
         message, iterations = stats["return_status"], stats.get("iter_count", 0)
         if message not in _CONVERGED:

@@ -4,15 +4,10 @@ import pickle
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
-from scipy.spatial.distance import cdist
 
 from flexagg.errors import InputError
 from flexagg.sets.polytope import Polytope
-
-
-def assert_same_points(found, expected, tol=1e-7):
-    assert len(found) == len(expected)
-    assert cdist(found, expected).min(axis=0).max() < tol
+from tests.support.points import assert_same_points
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])

@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull
 
 from flexagg.errors import InputError, NoSolutionError
 from flexagg.sets import Polytope, project
-from tests.sets.test_polytope import assert_same_points
+from tests.support.points import assert_same_points
 
 
 def enumerate_vertices(A, b, E, f):

@@ -65,6 +65,14 @@ def test_a_model_with_everything_fixed_is_checked(disc, x, ok):
     assert Nlp(disc).solve().ok is ok
 
 
+@pytest.mark.parametrize(("total", "ok"), [(1.0, True), (1.1, False)])
+def test_more_equalities_than_variables(disc, total, ok):
+    disc.equal = pyo.ConstraintList()
+    for equation in (disc.x == disc.y, 2 * disc.x == 1, disc.x + disc.y == total):
+        disc.equal.add(equation)
+    assert Nlp(disc).solve().ok is ok
+
+
 def test_functions_and_deep_expressions_match_pyomo():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0.3, 0.3), initialize=0.3)
