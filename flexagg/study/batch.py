@@ -1,0 +1,175 @@
+"""Run every scenario of a study, and collect the results."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from loky import cpu_count
+from tqdm import tqdm
+
+from flexagg.errors import InputError
+from flexagg.grid.checks.run import findings
+from flexagg.grid.convert import to_network
+from flexagg.grid.files.screen import SIDE_TABLES
+from flexagg.output import PathLike, provenance, write_csv, write_json
+from flexagg.study import store
+from flexagg.study.changes import Scenario, scenario_net
+from flexagg.study.firm import choose, write_firm
+from flexagg.study.runner import Pool, local_pool, stream
+from flexagg.study.spec import is_whole
+from flexagg.study.study import Study, load_study
+from flexagg.study.tasks import RANGES, Job
+
+SUMMARY_VERSION = 1
+_FIGURES = {
+    "aggregate": (
+        *("min_vm_pu", "max_vm_pu", "area_mw_mvar", "volume_mw_mvar_pu", "min_cost", "limited_by"),
+        *("tolerance_mw", "tolerance_mvar", "present_p_mw", "present_q_mvar"),
+    ),
+    "coordinate": ("p_mw", "q_mvar", "cost", "central_cost", "gap_percent", "interfaces", "limited_by"),
+}
+_TEXTS = ("scenario", "status", "reason", "limited_by", "time", "folder")
+_DEFAULTS = {"cut_off_load_mw": 0.0, "cut_off_devices": 0.0}
+
+Progress = bool | Callable[[int, int], object]
+
+
+def run_batch(
+    grid_or_study: Any,
+    *,
+    out: PathLike,
+    workers: int | None = None,
+    scheduler: Any = None,
+    timeout: float | None = 3600.0,
+    certificates: bool = False,
+    progress: Progress = False,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Run every scenario of a study and return a row for each, in order. The same call again resumes.
+
+    A scenario that fails, hangs or kills its worker gets a `status` other than "ok", and a `reason`.
+    The table's `attrs` hold what batch.json holds: counts, assumptions and the firm region.
+
+    Args:
+        grid_or_study: A study file, the result of `load_study`, a pandapower net, or whatever `load_grid` takes.
+        out: The folder for results.csv, batch.json, firm_offer.json and each scenario's files.
+        workers: Local processes; by default one for each core.
+        scheduler: A Dask scheduler's address, cluster or client to use instead.
+        timeout: Seconds that one scenario may take, or None for no limit.
+        certificates: Keep each aggregation's certificate and grid too, for `load_flexibility` and `verify`.
+        progress: True for a bar, or a function that is called with the numbers done and in all.
+        settings: As for `load_study`: profiles, scenarios, sweep, simbench, outages, rules, vm_pu and so on.
+
+    Raises:
+        InputError: The study, its grid or its tables have problems, or another batch is using `out`.
+    """
+    _check_arguments(workers, timeout)
+    if isinstance(grid_or_study, Study) and any(value is not None for value in settings.values()):
+        raise InputError(f"This study is already loaded. Give {', '.join(settings)} to load_study instead.")
+    study = grid_or_study if isinstance(grid_or_study, Study) else load_study(grid_or_study, **settings)
+    job, out = _job(study, certificates), Path(out)
+    firm = choose(study._firm, study.scenario_names)
+    with store.locked(out):
+        for stale in (out / "results.csv", out / "batch.json", *out.glob("firm_offer*.json"), *out.glob(".*.tmp")):
+            stale.unlink(missing_ok=True)
+        with _pool(job, workers, scheduler, timeout) as pool, closing(_Results(study, progress)) as results:
+            _run(study, job, out, pool, results)
+        table = results.table()
+        write_csv(table, out / "results.csv")
+        table.attrs = _summary(study, table, results.reused, write_firm(out, table[firm]))
+        write_json(table.attrs, out / "batch.json")
+    return table
+
+
+def _check_arguments(workers: Any, timeout: Any) -> None:
+    if workers is not None and not is_whole(workers, 1):
+        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
+    if timeout is not None and not (isinstance(timeout, Real) and 0 < float(timeout) < 1e6):
+        raise InputError(f"timeout must be a number of seconds between 0 and a million, not {timeout!r}.")
+
+
+def _job(study: Study, certificates: bool) -> Job:
+    """A grid with errors stops the batch at once, unless the scenarios put them right."""
+    if any(finding.severity == "error" for finding in findings(study.net)):
+        to_network(scenario_net(study._base, study._plan, study._scenarios.make(0)))
+    net = copy.copy(study._base)
+    for table in net.keys() & set(SIDE_TABLES):  # a worker may be unable to import the user's controllers
+        net[table] = net[table].iloc[:0]
+    return Job(net, study._plan, study.task, study.options, certificates)
+
+
+def _pool(job: Job, workers: int | None, scheduler: Any, timeout: float | None) -> AbstractContextManager[Pool]:
+    if scheduler is None:
+        return local_pool(job, workers or cpu_count(), timeout)
+    from flexagg.study.cluster import dask_pool
+
+    return dask_pool(job, scheduler, timeout)
+
+
+class _Results:
+    """The rows, in arrays: all that grows with the number of scenarios."""
+
+    def __init__(self, study: Study, progress: Progress) -> None:
+        self.total, self.done, self.reused = len(study._scenarios), 0, 0
+        names = ("scenario", "status", "reason", *RANGES, *_FIGURES[study.task], *_DEFAULTS, "time", "folder")
+        self.columns = {
+            name: np.full(self.total, "", object)
+            if name in _TEXTS
+            else np.full(self.total, _DEFAULTS.get(name, np.nan))
+            for name in names
+        }
+        self.report = progress if callable(progress) else None
+        self.bar = tqdm(total=self.total, unit="scenario", disable=progress is not True, leave=False)
+
+    def add(self, number: int, scenario: Scenario, row: store.Row) -> None:
+        row = row | {"scenario": scenario.name, "time": scenario.time, "folder": store.folder_name(scenario.name)}
+        for name, cells in self.columns.items():
+            if row.get(name) is not None:
+                cells[number] = row[name]
+        self.done += 1
+        self.bar.update()
+        if self.report:
+            self.report(self.done, self.total)
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns).astype({"cut_off_devices": int})
+
+    def close(self) -> None:
+        self.bar.close()
+
+
+def _run(study: Study, job: Job, out: Path, pool: Pool, results: _Results) -> None:
+    shared = store.shared_inputs(job.net, [job.plan.settings, job.task, job.options, job.certificates])
+
+    def missing() -> Iterator[tuple[tuple[int, Scenario, Path, str], Scenario]]:
+        for number, scenario in enumerate(study._scenarios):
+            folder, inputs = out / store.folder_name(scenario.name), store.scenario_inputs(shared, scenario)
+            if row := store.recall(folder, inputs):
+                results.reused += 1
+                results.add(number, scenario, row)
+            else:
+                store.forget(folder)
+                yield (number, scenario, folder, inputs), scenario
+
+    for (number, scenario, folder, inputs), outcome in stream(pool, missing()):
+        results.add(number, scenario, store.keep(folder, scenario.name, inputs, outcome))
+
+
+def _summary(study: Study, table: pd.DataFrame, reused: int, firm: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "version": SUMMARY_VERSION,
+        "task": study.task,
+        "grid": study._base.get("flexagg_source"),
+        "scenarios": len(table),
+        "failed": int((table["status"] != "ok").sum()),
+        "computed": len(table) - reused,
+        "reused": reused,
+        "firm": firm,
+        "assumptions": list(study.assumptions),
+        **provenance(study.options),
+    }
