@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from flexagg.adp.values import MaxAffine, PiecewiseQuadratic, Quadratic, ValueFunction, Zero
@@ -12,12 +13,15 @@ from flexagg.arrays import Floats
 from flexagg.errors import InputError, NoSolutionError
 from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.hull import unit_rows
-from flexagg.sets.polytope import Polytope
+from flexagg.sets.polytope import Polytope, as_weights
 
 
-def add_region(block: Any, variables: Any, region: Polytope | Ellipsoid) -> Any:
-    """Keep `variables` (Vars or expressions, one per axis) in the set. Gives the new sub-block of `block`."""
-    x = _coordinates(variables, region.dimension)
+def add_region(block: Any, variables: Any, region: Polytope | Ellipsoid, *, scales: ArrayLike | None = None) -> Any:
+    """Keep `variables` (Vars or expressions, one per axis) in the set. Gives the new sub-block of `block`.
+
+    Rows are measured in `scales`, a typical width per axis, so that a solver's tolerance means the same for all.
+    """
+    x, widths = _coordinates(variables, region.dimension), as_weights(scales, region.dimension)
     if region.is_empty:
         raise NoSolutionError("The set is empty, so a model that includes it has no solution.")
     part = new_block(block, "region")
@@ -28,11 +32,11 @@ def add_region(block: Any, variables: Any, region: Polytope | Ellipsoid) -> Any:
         if len(inverse):
             part.inside.add(sum((_dot(row, x) - float(row @ region.centre)) ** 2 for row in inverse) <= 1)
     else:
-        E, f = unit_rows(region.E, region.f)
-        for row, limit in zip(*unit_rows(region.A, region.b), strict=True):
+        E, f = region.E, region.f
+        for row, limit in zip(*_scaled(region.A, region.b, widths), strict=True):
             if row.any():
                 part.inside.add((None, _dot(row, x), float(limit)))
-    for row, level in zip(E, f, strict=True):
+    for row, level in zip(*_scaled(E, f, widths), strict=True):
         if row.any():
             part.flat.add((_dot(row, x), float(level)))
     return part
@@ -70,9 +74,15 @@ def replace_objective(model: Any, cost: Any) -> None:
     new_block(model, "objective").cost = pyo.Objective(expr=cost)
 
 
+def _scaled(rows: Floats, right: Floats, widths: Floats) -> tuple[Floats, Floats]:
+    rows, right = unit_rows(rows * widths, right)
+    return rows / widths, right
+
+
 def _epigraph(part: Any, x: list[Any], value: MaxAffine) -> Any:
     size = float(np.abs(value.slopes).max()) or 1.0  # keeps the rows near unit length, whatever the currency
-    part.height, part.pieces = pyo.Var(initialize=0.0), pyo.ConstraintList()
+    start = value([getattr(z, "value", None) or 0.0 for z in x]) / size
+    part.height, part.pieces = pyo.Var(initialize=start), pyo.ConstraintList()
     for slope, intercept in zip(value.slopes / size, value.intercepts / size, strict=True):
         part.pieces.add(part.height >= _dot(slope, x) + float(intercept))
     return size * part.height

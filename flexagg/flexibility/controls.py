@@ -8,6 +8,7 @@ import numpy as np
 from flexagg.adp.values import ValueFunction
 from flexagg.arrays import Complexes, Floats
 from flexagg.grid.network import Units
+from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope
 
 _POINT = 1e-10  # MW or Mvar: a range this short is one value
@@ -15,13 +16,14 @@ _POINT = 1e-10  # MW or Mvar: a range this short is one value
 
 @dataclass(frozen=True)
 class Port:
-    """A child's offer, as a consumption at one node. Both parts are over (P, Q, V)."""
+    """A child's offer, as a consumption at one node. Its set and its cost are over the model's shared variables."""
 
     node: int
     name: str
     polytope: Polytope
     cost: ValueFunction
     present: tuple[float, float, float] | None = None  # where the child stands now
+    ellipsoid: Ellipsoid | None = None  # the set of a round offer, which `polytope` then lies inside
 
 
 class Controls:

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from flexagg.adp.values import MaxAffine, Quadratic
+from flexagg.adp.embedding import add_region, add_value
+from flexagg.arrays import Floats
 from flexagg.errors import NoSolutionError
 from flexagg.flexibility.controls import Port
+from flexagg.flexibility.coupling import from_model, level
 from flexagg.grid.network import Network
 from flexagg.opf.base import Opf, Solution
 from flexagg.opf.build import build
-from flexagg.opf.terms import Expression, Var, assign, linear, values
+from flexagg.opf.terms import Expression, Var, assign, values
+from flexagg.sets.polytope import Polytope
 from flexagg.solvers.nlp import Nlp
 from flexagg.solvers.verdict import Verdict
 
@@ -38,14 +41,28 @@ class Problem(NamedTuple):
             branch_limit=self.branch_limit,
             elastic=elastic,
         )
-        if self.vm_range is not None:
-            opf.exchange[2].bounds = self.vm_range
-        opf.model.offers = pyo.ConstraintList()
+        if self.vm_range is not None and self.model != "dc":
+            opf.exchange[2].bounds = tuple(level(vm, self.model) for vm in self.vm_range)
         for port, variables in zip(self.ports, opf.ports, strict=True):
             assign(variables, port.polytope.vertices.mean(axis=0))
             if offers:
-                _confine(opf.model.offers, variables, port)
+                _confine(opf, variables, port)
         return opf
+
+    def requests(self, solution: Solution) -> dict[str, Floats]:
+        """(P, Q, V) for each child, moved into its offer where the solver's tolerance has left it outside."""
+        found = {}
+        for port, point in zip(self.ports, solution.ports, strict=True):
+            if port.ellipsoid is not None or self.model != "ac":
+                point = (port.ellipsoid or port.polytope).nearest(point, 1 / _widths(port))
+            found[port.name] = from_model(point, self.model)
+        return found
+
+
+def allow_only(opf: Opf, allowed: Polytope | None) -> None:
+    """Keep a feeder's exchange within its ext_grid's limits on P and Q. A model without Q takes it as zero."""
+    if allowed is not None:
+        add_region(opf.model, opf.exchange, Polytope(allowed.A[:, : len(opf.exchange)], allowed.b))
 
 
 class Cheapest:
@@ -57,10 +74,9 @@ class Cheapest:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.opf = problem, problem.opf()
         opf = self.opf
-        opf.model.promised, opf.model.pieces = pyo.VarList(), pyo.ConstraintList()
         cost, deviation = opf.cost, opf.deviation
         for port, variables in zip(problem.ports, opf.ports, strict=True):
-            cost = cost + _promised(opf.model, variables, port)
+            cost = cost + add_value(opf.model, variables, port.cost)
             deviation = deviation + _deviation(variables, port) / opf.base
         price = _typical_price(problem)
         objective = cost / (price * opf.base) + _TIE_BREAK * deviation if price else deviation
@@ -109,21 +125,23 @@ def _blame_interfaces(problem: Problem) -> str:
         return ""
     opf = problem.opf(offers=False)
     opf.model.inside, opf.model.beyond = pyo.VarList(), pyo.VarList(bounds=(0, None), initialize=0.0)
+    opf.model.links = pyo.ConstraintList()
     penalty, inside = 0.0, []
     for port, variables in zip(problem.ports, opf.ports, strict=True):
         inside.append([opf.model.inside.add() for _ in variables])
         assign(inside[-1], values(variables))
-        _confine(opf.model.offers, inside[-1], port)
+        _confine(opf, inside[-1], port)
         for variable, within, weight in zip(variables, inside[-1], (1 / opf.base, 1 / opf.base, 10.0), strict=False):
             more, less = opf.model.beyond.add(), opf.model.beyond.add()
-            opf.model.offers.add(variable == within + more - less)
+            opf.model.links.add(variable == within + more - less)
             penalty += weight * (more + less)
     opf.model.objective = pyo.Objective(expr=100 * penalty)
     if not Nlp(opf.model).solve().ok:
         return "\nNo other exchange at the interfaces was found to help."
     lines = []
     for port, variables, within in zip(problem.ports, opf.ports, inside, strict=True):
-        beyond = zip(values(variables) - values(within), ("MW", "Mvar", "p.u."), strict=False)
+        needed, offered = (from_model(values(point), problem.model) for point in (variables, within))
+        beyond = zip(needed - offered, ("MW", "Mvar", "p.u."), strict=True)
         if steps := [f"{step:+.3g} {unit}" for step, unit in beyond if abs(step) > 1e-6]:
             lines.append(f"the interface at {port.name} by {' and '.join(steps)}")
     return "\n  ".join(["\nThe limits would hold if these went beyond their offers (import is +):", *_listed(lines)])
@@ -133,29 +151,12 @@ def _listed(items: Sequence[object]) -> list[str]:
     return [*map(str, items[:_LISTED]), *[f"and {len(items) - _LISTED} more"] * (len(items) > _LISTED)]
 
 
-def _confine(rows: pyo.ConstraintList, variables: Sequence[Var], port: Port) -> None:
-    """Rows are scaled to the offer's own size, so that the solver's tolerance means the same for all."""
-    polytope = port.polytope
-    width = np.maximum(np.ptp(polytope.vertices, axis=0), 1e-3)
-    for normals, bounds, equal in ((polytope.A, polytope.b, False), (polytope.E, polytope.f, True)):
-        scale = np.abs(normals) @ width
-        for normal, bound in zip((normals / scale[:, None]).tolist(), (bounds / scale).tolist(), strict=True):
-            body = linear(zip(normal, variables, strict=True))
-            rows.add(body == bound if equal else body <= bound)
+def _confine(opf: Opf, variables: Sequence[Var], port: Port) -> None:
+    add_region(opf.model, variables, port.ellipsoid or port.polytope, scales=_widths(port))
 
 
-def _promised(model: pyo.ConcreteModel, variables: Sequence[Var], port: Port) -> Expression:
-    cost = port.cost
-    if isinstance(cost, Quadratic):
-        terms = [cost.hessian[i, j] / 2 * x * y for i, x in enumerate(variables) for j, y in enumerate(variables)]
-        return sum(terms) + linear(zip(cost.gradient.tolist(), variables, strict=True), cost.constant)
-    if not isinstance(cost, MaxAffine):
-        return 0.0
-    level = model.promised.add()
-    level.value = float(cost(port.polytope.vertices).max())
-    for slopes, intercept in zip(cost.slopes.tolist(), cost.intercepts.tolist(), strict=True):
-        model.pieces.add(linear([*zip(slopes, variables, strict=True), (-1.0, level)]) <= -intercept)
-    return level
+def _widths(port: Port) -> Floats:
+    return np.maximum(np.ptp(port.polytope.vertices, axis=0), 1e-3)
 
 
 def _deviation(variables: Sequence[Var], port: Port) -> Expression:

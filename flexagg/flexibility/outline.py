@@ -8,10 +8,10 @@ import pyomo.environ as pyo
 
 from flexagg.adp.boundary import BoundaryPoint, trace_outline
 from flexagg.arrays import Floats
-from flexagg.flexibility.local import Problem
+from flexagg.flexibility.local import Problem, allow_only
 from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.opf.limits import DEVICE_LIMITS
-from flexagg.opf.terms import linear, values
+from flexagg.opf.terms import values
 from flexagg.sets.polytope import Polytope
 from flexagg.solvers.nlp import Nlp
 
@@ -53,9 +53,7 @@ class _Oracle:
         opf.model.direction = pyo.Param(range(3), mutable=True, initialize=0.0)
         aim = sum(opf.model.direction[axis] * variable for axis, variable in enumerate(opf.exchange))
         opf.model.objective = pyo.Objective(expr=aim, sense=pyo.maximize)
-        if allowed is not None:
-            for normal, bound in zip(allowed.A.tolist(), allowed.b.tolist(), strict=True):
-                opf.model.offers.add(linear(zip(normal, opf.exchange, strict=True)) <= bound)
+        allow_only(opf, allowed)
         self.nlp = Nlp(opf.model, options={"mu_init": 1e-2, "tol": 1e-8, "max_iter": 150})
         self.points = mesh.flows.points
         self.extent = np.maximum(np.ptp(self.points, axis=0), 1e-6)

@@ -114,7 +114,7 @@ def root_delivery(network: Network, ports: tuple[Port, ...], model: str) -> tupl
     cheapest = Cheapest(Problem(network, ports, model))
     solution = cheapest.solve()
     effort = Effort(*cheapest.nlp.size, time.perf_counter() - started)
-    requests = {port.name: point for port, point in zip(ports, solution.ports, strict=True)}
+    requests = cheapest.problem.requests(solution)
     delivery = Delivery(solution.setpoints, np.full(3, np.nan), requests, solution.cost, True)
     return delivery, effort, cheapest.opf.binding()
 
