@@ -50,7 +50,7 @@ def measure(grid: str, scenarios: int, workers: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--grid", default="example:feeder33")
-    parser.add_argument("--scenarios", type=int, default=480, help="in the long batch; the short one has a tenth")
+    parser.add_argument("--scenarios", type=int, default=960, help="in the long batch; the short one has a tenth")
     parser.add_argument("--only", type=int, metavar="WORKERS", help="run just one batch")
     arguments = parser.parse_args()
     grid, many = arguments.grid, arguments.scenarios

@@ -38,7 +38,7 @@ def read_spec(path: Path) -> Spec:
     except RecursionError:
         raise InputError(f"{path}: the file is nested too deeply.") from None
     with inside(path):
-        if spec.get("version", VERSION) != VERSION:
+        if str(spec.get("version", VERSION)) != str(VERSION):
             raise InputError(f"version {spec['version']!r} is unknown; this flexagg reads version = {VERSION}.")
         for key in spec.keys() & set(OPTIONS):
             raise InputError(f"{key} belongs under [options].")
