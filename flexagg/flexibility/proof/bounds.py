@@ -36,6 +36,7 @@ class Enclosure:
         turned = voltages * unit.conj()
         low, high = turned.real.min(axis=0), turned.real.max(axis=0)
         centre = unit * (low + high + 1j * (turned.imag.min(axis=0) + turned.imag.max(axis=0))) / 2
+        # In the plane, the middle of a bounding box lies in the convex hull. So floor ≤ |centre|, as the bounds need.
         along = (voltages * (centre.conj() / np.abs(centre))).real
         return cls(centre, np.abs(voltages - centre).max(axis=0) + padding, along.min(axis=0) - padding)
 
@@ -134,7 +135,9 @@ class Bounds:
         limits, feeder, near = self.system.limits, self.system.feeder, self.enclosure
         # Σ λa·λb ≤ 1/2 in any simplex, and the lower bound on a voltage loses at most its chord's sag.
         most = (np.abs(self.bend) + self.doubt).max(axis=0, initial=0.0) / 2 + self._doubt[-1]
-        reach = feeder.z.output_bound(most[None], np.arange(feeder.outputs.shape[0]))[0, limits.output]
+        every = np.arange(feeder.outputs.shape[0])
+        reach, offset = feeder.z.output_bound(np.array([most, self._doubt[-1]]), every)[:, limits.output]
+        self._check_constants(np.flatnonzero(np.isinf(slack[0])), offset)
         falling = limits.weight < 0
         reach[falling] += (near.radius**2 / (2 * near.floor))[limits.output[falling]]
         rows = np.flatnonzero(~(slack.min(axis=0) > np.abs(limits.weight) * reach + ROUNDING))
@@ -144,6 +147,15 @@ class Bounds:
         weight = limits.weight[rows]
         bends = np.hstack([high, low])[:, position + len(outputs) * (weight < 0)]
         return rows, weight * bends, np.abs(weight) * rest[position]
+
+    def _check_constants(self, rows: Ints, offset: Floats) -> None:
+        """`usable_slack` judged these limits at the vertices, whose outputs may be off by `offset`."""
+        if not len(rows):
+            return
+        broken = ~(self.system.slack(self.flows[:1])[0, rows] - offset[rows] >= -ON_LIMIT)
+        if broken.any():
+            name = self.system.limit_name(rows[broken.argmax()])
+            raise CertificateError(f"the mesh's power flows are too inexact to prove the {name}")
 
     def exchange_bends(self) -> tuple[Complexes, Floats, float]:
         """(bend, doubt, rest): the exchange is Σ λa·exchange_a + Σ λa·λb·bend_ab, within Σ λa·λb·doubt_ab + rest."""
