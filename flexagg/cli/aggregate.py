@@ -3,6 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from flexagg.cli import console, inputs, stored
 from flexagg.cli.folder import Folder
 from flexagg.errors import CertificateError, NoSolutionError
@@ -72,15 +75,23 @@ def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], fo
 
 def _certified_share(flex: Flexibility) -> float | None:
     with console.progress("Outline slices", None) as bar:
-        flex.trace_outline(progress=lambda _: bar.update())
-    offer, share = flex.offer, flex.certified_share
-    if not share >= 0:
+        outline = section.outline_of(flex, progress=lambda _: bar.update())
+    if outline.empty:
         console.tell("warning: the solver found no point of the outline. The offer does not depend on it.")
         return None
+    offer = flex.offer
+    if not offer.certified:
+        return None
+    share = _share_of_range(offer.vertices, outline) if offer.is_flat else flex.certified_share
     measure = "range" if offer.is_flat else "volume" if section.spans_voltages(offer) else "area"
-    covered = "Certified share" if offer.certified else f"Share in the {offer.model} model"
-    print(f"  {covered}: {100 * share:.1f} % of the outline's {measure}")
+    print(f"  Certified share: {100 * share:.1f} % of the outline's {measure}")
     return share
+
+
+def _share_of_range(corners: pd.DataFrame, outline: pd.DataFrame) -> float:
+    """Along P or Q, whichever the outline is longer in."""
+    offered, whole = (np.ptp(table[["p_mw", "q_mvar"]].to_numpy(), axis=0) for table in (corners, outline))
+    return min(float(offered[whole.argmax()] / whole.max()), 1.0) if whole.max() > 1e-6 else 1.0
 
 
 def _tables(flex: Flexibility, folder: Folder, outline: bool, deviation: bool) -> None:
@@ -120,7 +131,7 @@ def _summary(flex: Flexibility, share: float | None) -> dict[str, Any]:
         **{f"{end}_{column}": corners[column].agg(end) for column in columns for end in ("min", "max")},
         "excluded_vm_pu": flex.excluded_vm_pu,
         "size": offer.size,
-        "certified_share": share if offer.certified else None,
+        "certified_share": share,
         "facets": offer.facets,
         "tolerance_mw": offer.tolerance_mw,
         "tolerance_mvar": offer.tolerance_mvar,

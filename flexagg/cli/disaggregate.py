@@ -41,7 +41,7 @@ def main(args: Namespace) -> int:
         flow, exchange = _closing(dispatched, flex.bus, result.vm_pu)
     promised = float(flex.offer.cost(*flex.offer.nearest(*request)))
     print(f"{result!r}, promised {promised:.7g}", flow_verdict(flow), sep="\n")
-    if not result.optimized:
+    if not result.optimized and flex.offer.certified:
         print("This is the certified policy's dispatch, which need not be the cheapest.")
 
     save_grid(dispatched, folder.file("dispatched.json"))
@@ -105,11 +105,9 @@ def _read_request(path: Path, bus: int | None) -> Request:
     return p, q, vm
 
 
-def _completed(asked: Request, offer: Offer) -> tuple[float, float, float]:
+def _completed(asked: Request, offer: Offer) -> Request:
     (p, q, vm), (low, high) = asked, offer.vm_range
-    if offer.model == "dc":  # only P has a meaning
-        return offer.nearest(p, 0.0, low)._replace(p_mw=p)
-    if q is None:
+    if q is None and offer.model != "dc":
         raise InputError("The set-point has no Q. Give --q-mvar, or the column q_mvar.")
     if vm is None and high > low:
         raise InputError(f"The offer spans {low:.4g} to {high:.4g} p.u. Give --vm-pu, or the column vm_pu.")

@@ -15,7 +15,14 @@ from flexagg.report.section import Source
 FORMAT, VERSION = "flexagg-export", 1
 SIGNS = "positive from the parent into the feeder; metered at the parent's bus"
 TABLES = ("corners", "halfspaces", "outline")
-_UNITS = {"p_mw": "MW", "q_mvar": "Mvar", "vm_pu": "p.u.", "delta_p_mw": "MW", "delta_q_mvar": "Mvar"}
+_UNITS = {
+    "p_mw": "MW",
+    "q_mvar": "Mvar",
+    "delta_p_mw": "MW",
+    "delta_q_mvar": "Mvar",
+    "vm_pu": "p.u.",
+    "vm_squared_pu": "p.u. squared",
+}
 
 
 def export(source: Source, path: PathLike, *, table: str = "corners", deviation: bool = False) -> pd.DataFrame:
@@ -48,7 +55,7 @@ def _table(source: Source, table: str) -> pd.DataFrame:
         return offer.vertices if table == "corners" else offer.halfspaces
     if not isinstance(source, Flexibility):
         raise InputError("An offer holds no outline. Export it from the result of aggregate.")
-    return source.outline
+    return section.outline_of(source)
 
 
 def _measured(frame: pd.DataFrame, offer: Offer, deviation: bool) -> pd.DataFrame:
@@ -73,7 +80,7 @@ def _details(offer: Offer, frame: pd.DataFrame) -> dict[str, Any]:
     details: dict[str, Any] = {}
     if "b" in frame:
         delta = "delta_" * ("a_delta_p" in frame)
-        variables = [f"{delta}p_mw", f"{delta}q_mvar", "vm_pu"]
+        variables = [f"{delta}p_mw", f"{delta}q_mvar", "vm_pu" if "a_vm" in frame else "vm_squared_pu"]
         terms = [f"{factor} * {variable}" for factor, variable in zip(frame.columns[:3], variables, strict=True)]
         details["inequality"] = f"{' + '.join(terms)} <= b"
     return details | {

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import shapely
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -45,10 +46,11 @@ def plot_region(
     origin, corners = section.origin_of(offer, deviation), section.corners_at(offer, vm_pu)
     traced = None
     if outline and isinstance(source, Flexibility) and offer.model != "dc":
-        traced = source.trace_outline(vm_pu=vm_pu)
+        traced = section.outline_of(source, vm_pu)
 
     ax = canvas.axes_or_new(ax)
     entries = [(section.draw_corners(ax, corners - origin, canvas.BLUE), _offer_label(offer, corners, traced))]
+    entries += _draw_tolerance(ax, offer, corners - origin)
     entries += _draw_points(ax, offer, point, origin)
     entries += [] if traced is None else _draw_outline(ax, traced, origin)
     ax.set(xlabel=canvas.power_label("P", deviation), ylabel=canvas.power_label("Q", deviation))
@@ -78,14 +80,21 @@ def _as_point(setpoint: Dispatch | Sequence[float] | None) -> list[float] | None
 
 def _offer_label(offer: Offer, corners: Floats, traced: pd.DataFrame | None) -> str:
     name = section.offer_name(offer)
-    tolerances = ((offer.tolerance_mw, "MW"), (offer.tolerance_mvar, "Mvar"))
-    if within := [f"±{value:.2g} {unit}" for value, unit in tolerances if value]:
-        return f"{name}, within {' and '.join(within)}"
     inner = section.area(corners)
     if traced is None or not inner or not offer.certified or len(traced) < 3:
         return name
     whole = section.area(traced[["p_mw", "q_mvar"]].to_numpy())
     return f"{name}, {100 * inner / max(whole, inner):.1f} % of the outline's area"
+
+
+def _draw_tolerance(ax: Axes, offer: Offer, corners: Floats) -> list[tuple[Artist, str]]:
+    """Where a flat offer may in fact deliver."""
+    tolerances = {"MW": offer.tolerance_mw, "Mvar": offer.tolerance_mvar}
+    if not (within := [f"±{value:.2g} {unit}" for unit, value in tolerances.items() if value]):
+        return []
+    box = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * list(tolerances.values())
+    hull = shapely.get_coordinates(shapely.MultiPoint((corners[:, None] + box).reshape(-1, 2)).convex_hull)
+    return [(ax.fill(*hull.T, facecolor=(canvas.BLUE, 0.13))[0], f"Delivered within {' and '.join(within)}")]
 
 
 def _draw_points(ax: Axes, offer: Offer, setpoint: list[float] | None, origin: Floats) -> list[tuple[Artist, str]]:

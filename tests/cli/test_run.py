@@ -1,0 +1,73 @@
+import json
+from dataclasses import replace
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+from flexagg.grid.closing import Violation, check_dispatch
+from flexagg.grid.network import Element
+from tests.support.judge import cost, limit_violations, run_pandapower, tampering
+from tests.support.small import small_combined
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_bytes())
+
+
+def test_the_starter_study_runs(cli, tmp_path):
+    assert cli("example", tmp_path / "starter").status == 0
+    status, out, err = cli("run", tmp_path / "starter" / "study.toml", "--compare", "--outlines", 1, "--out", tmp_path)
+    assert status == 0 and "above the central optimum" in out and "Offers and dispatch" in err
+
+    original, dispatched = (pp.from_json(str(tmp_path / name)) for name in ("starter/grid.json", "dispatched.json"))
+    solved, found = run_pandapower(dispatched), summary(tmp_path)
+    assert limit_violations(solved) == [] and tampering(original, dispatched) == []
+    assert found["cost"] == pytest.approx(cost(solved), rel=1e-6) and found["cost"] >= found["central_cost"] - 1e-4
+    assert found["power_flow"]["max_vm_pu"] == pytest.approx(solved.res_bus.vm_pu.max())
+    assert found["power_flow"]["max_mismatch_mw"] < 1e-5 and found["version"] == 1
+    assert {"bus", "promised_cost", "actual_cost"} <= set(pd.read_csv(tmp_path / "interfaces.csv"))
+    assert {"report.html", "tree.png", "bus-7.png", "devices.csv"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_flags_win_over_the_study(cli, saved, tmp_path):
+    saved(small_combined())
+    study = tmp_path / "study.toml"
+    study.write_text('grid = "net.json"\n[options]\nbuses = [2]\nmodel = "ac"\n', encoding="utf-8")
+    status, out, _ = cli("run", study, "--model", "dc", "--out", tmp_path)
+    assert status == 0 and "no AC guarantee" in out and "runpp" in out
+    assert pd.read_csv(tmp_path / "interfaces.csv").bus.tolist() == [2]
+    assert summary(tmp_path)["guarantee"] == "none"
+    assert "no AC guarantee" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("model", "status", "word"), [("ac", 1, "error"), ("lindistflow", 0, "warning")])
+def test_a_broken_limit_fails_only_the_ac_model(cli, feeder_file, monkeypatch, tmp_path, model, status, word):
+    broken = (Violation(Element("bus", 2), "max_vm_pu", 1.06, 1.05),)
+    monkeypatch.setattr(
+        "flexagg.flexibility.coordination.check_dispatch", lambda net: replace(check_dispatch(net), violations=broken)
+    )
+    outcome = cli("run", feeder_file, "--model", model, "--out", tmp_path)
+    assert outcome.status == status and f"{word}: runpp" in outcome.err
+    assert "finds 1 broken limit" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_no_solution_names_the_cause(cli, saved, tmp_path):
+    net = small_combined()
+    net.load.loc[1, "p_mw"] = 25.0
+    status, _, err = cli("run", saved(net), "--out", tmp_path / "out")
+    assert status == 1 and "bus 1" in err and not (tmp_path / "out").exists()
+
+
+def test_batch_charts_resumes_and_reports_failures(cli, feeder_file, tmp_path):
+    profiles, rows = tmp_path / "day.csv", "time,load.*.scaling\n2025-06-21 10:00,1\n2025-06-21 11:00,0.5\n"
+    words = ["batch", feeder_file, "--profiles", profiles, "--workers", 1, "--out", tmp_path]
+    profiles.write_text(rows, encoding="utf-8")
+    status, out, _ = cli(*words)
+    assert status == 0 and "Firm over 2 scenarios" in out
+    assert {"band.png", "band-q.png", "overlay.png", "firm_offer.json"} <= {path.name for path in tmp_path.iterdir()}
+
+    profiles.write_text(rows + "2025-06-21 12:00,15\n", encoding="utf-8")
+    status, out, _ = cli(*words)
+    assert status == 1 and "2 ok, 1 failed, 2 kept" in out
+    assert pd.read_csv(tmp_path / "results.csv").status.tolist() == ["ok", "ok", "no_solution"]
