@@ -15,7 +15,7 @@ from flexagg.report.batch import BAND_SIZE, plot_band, plot_overlay
 from flexagg.study.batch import run_batch
 from flexagg.study.study import Study, load_study
 
-_SETTINGS = ("devices", "profiles", "task", "vm_pu", "bus", "model", "value_function", "max_facets", "tolerance")
+_SETTINGS = ("devices", "profiles", "task", *inputs.OPTIONS)
 _CHARTS = ("band", "band-q", "overlay")
 _LISTED, _OVERLAID = 5, 96
 

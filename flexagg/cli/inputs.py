@@ -17,7 +17,7 @@ from flexagg.grid.rules.plan import add_flexibility, declares_flexibility
 from flexagg.study.spec import is_study_file, read_spec
 from flexagg.study.study import Study, load_study
 
-_FLAGS = ("vm_pu", "bus", "buses", "model", "value_function", "max_facets", "tolerance", "shape", "workers")
+OPTIONS = ("vm_pu", "bus", "buses", "model", "value_function", "max_facets", "tolerance", "shape", "compare")
 _SHOWN = 8  # kinds of warning
 
 
@@ -38,7 +38,7 @@ class Opened:
 
     def options(self, args: Namespace, task: str) -> dict[str, Any]:
         """The study's options for `task`, and over them the flags that were given."""
-        flags = {name: value for name in _FLAGS if (value := getattr(args, name, None)) is not None}
+        flags = {name: value for name in (*OPTIONS, "workers") if (value := getattr(args, name, None)) is not None}
         return (self.study.options_for(task) if self.study else {}) | flags
 
 

@@ -57,7 +57,7 @@ def build_parser() -> ArgumentParser:
 def _run(parser: ArgumentParser) -> None:
     _grid(parser)
     _out(parser)
-    parser.add_argument("--compare", action="store_true", help="also solve the central OPF, and give the gap")
+    _compare(parser)
     parser.add_argument(
         "--outlines",
         type=values.outlines,
@@ -118,7 +118,9 @@ def _batch(parser: ArgumentParser) -> None:
     parser.add_argument("--certificates", action="store_true", help="keep each scenario's certificate and grid too")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _interface(parser)
-    _offers(parser, shapes=False)
+    _compare(parser)
+    _cuts(parser)
+    _offers(parser)
     _charts(parser)
 
 
@@ -166,20 +168,23 @@ def _interface(parser: ArgumentParser) -> None:
     parser.add_argument("--bus", type=values.bus, help="the interface, in a combined grid or with several ext_grids")
 
 
+def _compare(parser: ArgumentParser) -> None:
+    parser.add_argument("--compare", action="store_true", default=None, help="also solve the central OPF, for the gap")
+
+
 def _cuts(parser: ArgumentParser) -> None:
     text = "cut only at these buses, such as 3,7, or none (default: at transformers)"
     parser.add_argument("--buses", type=values.buses, metavar="LIST", help=text)
 
 
-def _offers(parser: ArgumentParser, shapes: bool = True) -> None:
+def _offers(parser: ArgumentParser) -> None:
     """No option has a default here, so that a study's own value holds unless the flag is given."""
     group = parser.add_argument_group("offers")
     group.add_argument("--model", choices=MODELS, help="only ac, the default, is certified")
     group.add_argument("--value-function", choices=VALUE_FUNCTIONS, help="the offer's cost (default: piecewise_affine)")
     group.add_argument("--max-facets", type=values.whole, metavar="N", help="the most facets of an offer")
     group.add_argument("--tolerance", type=values.number, metavar="SHARE", help="of the region's width, such as 0.005")
-    if shapes:
-        group.add_argument("--shape", choices=SHAPES, help="reduce offers to this inner shape (default: polytope)")
+    group.add_argument("--shape", choices=SHAPES, help="reduce offers to this inner shape (default: polytope)")
     parser.add_argument("--workers", type=values.whole, metavar="N", help="the number of processes")
 
 

@@ -24,7 +24,7 @@ def main(args: Namespace) -> int:
     if not declares_flexibility(net):
         console.tell("note: the grid declares no flexibility. Give it some with --devices, or with a study's rules.")
     with console.progress("Offers and dispatch", 2 * len(partition(net, buses=options.get("buses"))) + 1) as bar:
-        result = coordinate(net, compare=args.compare, progress=lambda _: bar.update(), **options)
+        result = coordinate(net, progress=lambda _: bar.update(), **options)
     print(result)
     if result.interfaces.empty:
         print("No part of the grid makes an offer, so it was solved whole. For one feeder, see `flexagg aggregate`.")

@@ -59,7 +59,7 @@ def _fitted(source: Partition | Coordination) -> _Box:
         siblings = below.get(box.name, [])
         shown = [grown(child, most) for child in (siblings if len(siblings) <= most + 1 else siblings[:most])]
         if rest := len(siblings) - len(shown):
-            shown.append(_Box(f"and {rest} more", "", aside=True))
+            shown.append(_Box(f"and {rest} more", ""))
         return _Box(box.name, box.detail, box.aside, shown)
 
     trees = (grown(below[None][0], most) for most in (12, 6, 3, 1))

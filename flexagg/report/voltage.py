@@ -87,6 +87,7 @@ def plot_3d(source: Source, *, ax: Axes | None = None, outline: bool = False, ti
     if present := offer.operating_point:
         entries.append((space.plot(*present, "o", mfc="white", mec=canvas.INK, zorder=4)[0], "Operating point"))
     space.set(xlabel=canvas.power_label("P"), ylabel=canvas.power_label("Q"), zlabel="Voltage (p.u.)")
+    space.zaxis.labelpad = 10
     space.set_box_aspect((1.25, 1.1, 0.9), zoom=0.92)
     space.view_init(elev=22, azim=-55)
     space.tick_params(labelsize=8)

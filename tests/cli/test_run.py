@@ -33,11 +33,11 @@ def test_the_starter_study_runs(cli, tmp_path):
 def test_flags_win_over_the_study(cli, saved, tmp_path):
     saved(small_combined())
     study = tmp_path / "study.toml"
-    study.write_text('grid = "net.json"\n[options]\nbuses = [2]\nmodel = "ac"\n', encoding="utf-8")
+    study.write_text('grid = "net.json"\n[options]\nbuses = [2]\nmodel = "ac"\ncompare = true\n', encoding="utf-8")
     status, out, _ = cli("run", study, "--model", "dc", "--out", tmp_path)
     assert status == 0 and "no AC guarantee" in out and "runpp" in out
     assert pd.read_csv(tmp_path / "interfaces.csv").bus.tolist() == [2]
-    assert summary(tmp_path)["guarantee"] == "none"
+    assert summary(tmp_path)["guarantee"] == "none" and summary(tmp_path)["gap_percent"] == pytest.approx(0, abs=1e-4)
     assert "no AC guarantee" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
