@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from numpy.typing import ArrayLike
+from pyomo.common.modeling import unique_component_name
 from scipy.linalg import null_space
 
 from flexagg.adp.values import MaxAffine, PiecewiseQuadratic, Quadratic, ValueFunction, Zero

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ from flexagg.flexibility.offer import COLUMNS, Exchange, Offer
 from flexagg.flexibility.parts import Part, Summary, feeder_part
 from flexagg.flexibility.passes import Progress, deliveries, offer_of, offers_below
 from flexagg.flexibility.region import Region
+from flexagg.flexibility.sampling import sample_feeder
 from flexagg.flexibility.settings import Settings, voltage_range
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
@@ -51,7 +53,8 @@ def aggregate(
         bus: The interface, if the net has several ext_grids or is a combined grid.
         buses: Where to cut the feeder's own lower grids. By default at their transformers; `[]` keeps it whole.
         model: "ac", which is certified, or "dc" or "lindistflow", which carry no AC guarantee.
-        value_function: The form of the offer's cost: "piecewise_affine", "quadratic" or "zero".
+        value_function: The form of the offer's cost: "piecewise_affine", "quadratic" or "zero". With the DC model
+            the default gives the exact cost, which is piecewise quadratic.
         max_facets: The most facets that the offer may have.
         tolerance: How finely the boundary is resolved, as a share of the region's width.
         shape: "polytope", or the largest "box", "ball" or "ellipsoid" inside it.
@@ -69,6 +72,9 @@ def aggregate(
         network = to_network(net)
         feeder = feeder_of(network, bus, buses=cuts)
         present = float(net.ext_grid.vm_pu.at[feeder.ext_grid.index[0]]) if len(feeder.ext_grid) else None
+        if model == "dc":  # it has no voltages, so any that the interface permits will do
+            node = feeder.root.interface
+            vm_pu = float(np.clip(present or 1.0, network.nodes.min_vm[node], network.nodes.max_vm[node]))
         if vm_pu is None and present is None:
             raise InputError(f"There is no ext_grid at bus {bus} to take a voltage from. Give vm_pu.")
         asked = voltage_range(present if vm_pu is None else vm_pu)
@@ -167,7 +173,7 @@ class Flexibility:
 
     @property
     def outline(self) -> pd.DataFrame:
-        """Points on the boundary of the true region: p_mw, q_mvar, vm_pu, limited_by. Traced on first use."""
+        """Points on the boundary of the model's region: p_mw, q_mvar, vm_pu, limited_by. Traced on first use."""
         return self.trace_outline()
 
     def trace_outline(
@@ -211,7 +217,12 @@ class Flexibility:
 
     @property
     def certified_share(self) -> float:
-        """The offer's area over the outline's, integrated over the voltage. For a flat offer, the share of its range."""
+        """The offer's area over the outline's, integrated over the voltage. For a flat offer, a share of its range.
+
+        It is NaN for a linear model, which certifies nothing.
+        """
+        if not self.offer.certified:
+            return float("nan")
         slices, offer = self._slices(), self.offer
         if not slices:
             return float("nan")
@@ -228,13 +239,15 @@ class Flexibility:
         return float(certified / max(whole, certified))
 
     def disaggregate(
-        self, p_mw: float, q_mvar: float, vm_pu: float | None = None, *, optimize: bool = True
+        self, p_mw: float, q_mvar: float | None = None, vm_pu: float | None = None, *, optimize: bool = True
     ) -> Dispatch:
         """Set-points for the devices that deliver this exchange within all limits.
 
         Args:
+            q_mvar: May be left out for a DC offer.
             vm_pu: May be left out for an offer at one voltage.
             optimize: Find the cheapest dispatch. Otherwise take the certified policy's, which needs no optimiser.
+                The linear models have no policy, and always optimise.
 
         Raises:
             OutsideOfferError: The set-point is not in the offer; the error gives the nearest point that is.
@@ -262,6 +275,19 @@ class Flexibility:
         table = pd.DataFrame(np.unique(np.vstack([corners, inner]), axis=0), columns=list(COLUMNS))
         costs = [self.disaggregate(*point).cost for point in table.to_numpy()]
         return table.assign(cost=costs, promised_cost=self.offer.cost(*table.to_numpy().T))
+
+    def sample_decisions(self, n: int, *, seed: int = 0) -> pd.DataFrame:
+        """The exchanges of n random dispatches (the paper's Algorithm 3): p_mw, q_mvar, vm_pu, feasible.
+
+        Each device is drawn uniformly within its limits, and the voltage within the range asked for. `feasible` says
+        whether the AC power flow of the whole feeder keeps all limits; P and Q are NaN where it does not converge.
+        """
+        if not isinstance(n, Integral) or n < 1:
+            raise InputError(f"n is the number of samples, a whole number of at least 1, not {n!r}.")
+        assert self._root.vm_range is not None
+        with one_thread():
+            samples = sample_feeder(self._root.network, self._root.vm_range, self._root.allowed, n, seed)
+        return pd.DataFrame(samples.points, columns=list(COLUMNS)).assign(feasible=samples.feasible)
 
     def save(self, folder: PathLike) -> None:
         """Write offer.json, which is for the parent, and the private certificate.npz and grid.json."""

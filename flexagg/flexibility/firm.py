@@ -11,7 +11,8 @@ from flexagg.output import provenance
 def firm_offer(offers: Iterable[Offer]) -> Offer:
     """The intersection of the offers, with the highest of their costs and tolerances.
 
-    Each of its points is in every offer, so each scenario's certificate covers it.
+    Each of its points is in every offer, so each scenario's certificate covers it. A round offer counts as the hull
+    of its `vertices`.
 
     Raises:
         NoSolutionError: The offers have no point in common.
@@ -21,10 +22,10 @@ def firm_offer(offers: Iterable[Offer]) -> Offer:
         raise InputError("A firm offer needs at least one offer.")
     if len(models := {offer.model for offer in offers}) > 1:
         raise InputError(f"Offers of different models cannot be intersected: {', '.join(sorted(models))}.")
-    region = offers[0]._region
+    region = offers[0]._polytope
     for count, offer in enumerate(offers[1:], start=2):
-        if not offer._region.contains(region.vertices, 0.0).all():
-            region = region.intersect(offer._region).minimal()
+        if not offer._polytope.contains(region.vertices, 0.0).all():
+            region = region.intersect(offer._polytope).minimal()
         if region.is_empty:
             raise NoSolutionError(
                 f"No exchange lies in all {len(offers)} offers; the first {count} already share none."

@@ -111,16 +111,19 @@ def feasible_point(problem: Problem, failure: Verdict | None = None, margins: Se
         if verdict.ok and not elastic.violations(1e-7):
             return elastic.read()
     if not verdict.ok:
+        if remedy := _blame_interfaces(problem):  # such as a voltage that no offer spans
+            raise NoSolutionError(f"No power flow was found within the offers.{remedy}")
         raise NoSolutionError(
             f"No power flow was found, even without the network limits ({(failure or verdict).message}). "
             "The loads may be too large for the grid: check their units, and whether runpp converges."
         )
     lines = ["No dispatch was found within the limits. At the closest one:", *_listed(elastic.violations(1e-7))]
-    raise NoSolutionError("\n  ".join(lines) + _blame_interfaces(problem))
+    hopeless = "\nNo other exchange at the interfaces was found to help." * bool(problem.ports)
+    raise NoSolutionError("\n  ".join(lines) + (_blame_interfaces(problem) or hopeless))
 
 
 def _blame_interfaces(problem: Problem) -> str:
-    """The least that the children would have to do beyond their offers for all other limits to hold."""
+    """The least that the children would have to do beyond their offers for all other limits to hold, if any helps."""
     if not problem.ports:
         return ""
     opf = problem.opf(offers=False)
@@ -137,7 +140,7 @@ def _blame_interfaces(problem: Problem) -> str:
             penalty += weight * (more + less)
     opf.model.objective = pyo.Objective(expr=100 * penalty)
     if not Nlp(opf.model).solve().ok:
-        return "\nNo other exchange at the interfaces was found to help."
+        return ""
     lines = []
     for port, variables, within in zip(problem.ports, opf.ports, inside, strict=True):
         needed, offered = (from_model(values(point), problem.model) for point in (variables, within))

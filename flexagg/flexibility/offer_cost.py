@@ -1,20 +1,27 @@
-"""Costs over an offer's polytope."""
+"""Costs over an offer's set."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from flexagg.adp.fitting import fit_max_affine
-from flexagg.adp.values import MaxAffine, Quadratic, ValueFunction, Zero
+from flexagg.adp.values import MaxAffine, PiecewiseQuadratic, Quadratic, ValueFunction, Zero
 from flexagg.arrays import Floats
+from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope
-from flexagg.solvers.conic import solve_conic
-from flexagg.solvers.lp import solve_lp
+from flexagg.solvers.conic import Cone, ConicResult, solve_conic
+from flexagg.solvers.lp import LpResult, solve_lp
 
 
-def least_cost(region: Polytope, cost: ValueFunction) -> float:
+def least_cost(region: Polytope | Ellipsoid, cost: ValueFunction) -> float:
+    if isinstance(region, Ellipsoid):
+        return _least_in_ellipsoid(region, cost)
     corners = region.vertices
+    if isinstance(cost, PiecewiseQuadratic):  # at an end, at a kink, or where a piece is level
+        level = cost.breakpoints[:-1] - cost.slopes / np.where(cost.curvatures > 0, cost.curvatures, np.inf)
+        return float(cost(np.clip(np.append(cost.breakpoints, level), corners.min(), corners.max())[:, None]).min())
     count = len(corners)
+    best: LpResult | ConicResult
     if isinstance(cost, MaxAffine):  # over the weights of the corners, which suits any scale
         pieces = cost.slopes @ corners.T + cost.intercepts[:, None]
         rows = np.column_stack([pieces, -np.ones(len(pieces))])
@@ -30,6 +37,22 @@ def least_cost(region: Polytope, cost: ValueFunction) -> float:
     return float(cost(np.vstack([corners, best.x[:count] @ corners] if best.ok else [corners])).min())
 
 
+def _least_in_ellipsoid(region: Ellipsoid, cost: ValueFunction) -> float:
+    """Over (u, t), with the point centre + axes·u, |u| ≤ 1, and t above every affine piece."""
+    centre, axes = region.centre, region.semi_axes
+    k = axes.shape[1]
+    ball: Cone = ("second_order", -np.eye(k + 1, k=-1), np.eye(k + 1)[0])
+    if isinstance(cost, MaxAffine):
+        rows = np.column_stack([cost.slopes @ axes, -np.ones(len(cost.slopes))])
+        best = solve_conic(np.eye(k + 1)[k], [ball, ("nonnegative", rows, -cost.slopes @ centre - cost.intercepts)])
+    elif isinstance(cost, Quadratic):
+        slope = np.append((cost.hessian @ centre + cost.gradient) @ axes, 0.0)
+        best = solve_conic(slope, [ball], hessian=np.pad(axes.T @ cost.hessian @ axes, (0, 1)))
+    else:
+        return float(cost(centre))
+    return float(cost(centre + axes @ best.x[:k] if best.ok else centre))
+
+
 def highest_cost(region: Polytope, costs: Sequence[ValueFunction]) -> ValueFunction:
     """The largest of several costs, as one piecewise-affine function."""
     if all(isinstance(cost, Zero) for cost in costs):
@@ -43,4 +66,6 @@ def highest_cost(region: Polytope, costs: Sequence[ValueFunction]) -> ValueFunct
         slopes = [(highest(points + step) - highest(points - step)) / (2 * step.sum()) for step in steps]
         return points, highest(points), np.column_stack(slopes)
 
-    return fit_max_affine(oracle, region.vertices, 1e-3 * float(np.ptp(highest(region.vertices))))
+    # An exact cost is infinite outside its interval, so the differences are taken just inside.
+    starts = region.vertices + 1e-5 * (region.vertices.mean(axis=0) - region.vertices)
+    return fit_max_affine(oracle, starts, 1e-3 * float(np.ptp(highest(np.vstack([starts, starts.mean(axis=0)])))))

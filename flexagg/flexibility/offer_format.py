@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from flexagg.adp.values import Quadratic, ValueFunction
+from flexagg.adp.values import PiecewiseQuadratic, Quadratic, ValueFunction
 from flexagg.errors import InputError
+from flexagg.flexibility.coupling import VARIABLES, to_model
+from flexagg.flexibility.shapes import Convex, inner_polytope
 from flexagg.output import PathLike
+from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope
 
 VERSION = 1
 _MAX_BYTES = 5_000_000
+_ARRAYS = {"polytope": ("A", "b", "E", "f"), "ellipsoid": ("centre", "shape")}
 _GUARANTEES = {
     "certified": "Every point has an AC power flow within all limits of the feeder's model, up to the stated "
     "tolerances. The model is balanced, with known loads and fixed taps. The cost is an approximation.",
@@ -30,13 +34,15 @@ def schema() -> dict[str, Any]:
 def encode(offer: Any) -> dict[str, Any]:
     fixed = {name: rule["const"] for name, rule in schema()["properties"].items() if "const" in rule}
     guarantee = "certified" if offer.certified else "none"
+    kind = "polytope" if isinstance(offer._region, Polytope) else "ellipsoid"
+    arrays = {name: getattr(offer._region, name).tolist() for name in _ARRAYS[kind]}
     return {
         **fixed,
         "model": offer.model,
         "guarantee": {"kind": guarantee, "statement": _GUARANTEES[guarantee]},
         "tolerance_mw": offer.tolerance_mw,
         "tolerance_mvar": offer.tolerance_mvar,
-        "region": {"kind": "polytope", **{name: getattr(offer._region, name).tolist() for name in "AbEf"}},
+        "region": {"kind": kind, "variables": list(VARIABLES[offer.model]), **arrays},
         "vertices": offer._corners.tolist(),
         "cost": offer._cost.to_dict(),
         "operating_point": offer.operating_point and list(offer.operating_point),
@@ -65,9 +71,9 @@ def decode(data: Any, source: object) -> dict[str, Any]:
     """The fields of an `Offer`."""
     _validate(data, source)
     try:
-        A, b, E, f = (np.array(data["region"][name], dtype=float) for name in "AbEf")
-        region, cost = Polytope(A.reshape(-1, 3), b, E.reshape(-1, 3), f), ValueFunction.from_dict(data["cost"])
-        _check_meaning(data, region, cost)
+        region, cost = _region(data), ValueFunction.from_dict(data["cost"])
+        _check_region(data, region)
+        _check_cost(region, cost)
     except (ValueError, OverflowError) as error:
         raise InputError(f"{source}: {str(error).rstrip('.')}. Ask for the offer again.") from None
     copied = ("model", "tolerance_mw", "tolerance_mvar", "operating_point", "provenance")
@@ -85,15 +91,47 @@ def _validate(data: Any, source: object) -> None:
         raise InputError(f"{source}: at {error.json_path}, {error.message[-200:]}. Ask for the offer again.")
 
 
-def _check_meaning(data: dict[str, Any], region: Polytope, cost: ValueFunction) -> None:
+def _region(data: dict[str, Any]) -> Convex:
+    given, variables = data["region"], VARIABLES[data["model"]]
+    arrays = [given[name] for name in _ARRAYS[given["kind"]]]
+    rows = arrays[0] + arrays[2] if given["kind"] == "polytope" else arrays[:1]
+    if tuple(given["variables"]) != variables or any(len(row) != len(variables) for row in rows):
+        raise ValueError(f"the region of a {data['model']} offer is over {', '.join(variables)}")
+    if given["kind"] == "ellipsoid":
+        if len(variables) == 1 or not np.any(arrays[1]):
+            raise ValueError("a point or an interval is a polytope, not an ellipsoid")
+        return Ellipsoid(*arrays)
+    A, b, E, f = (np.array(values, dtype=float) for values in arrays)
+    return Polytope(A.reshape(-1, len(variables)), b, E.reshape(-1, len(variables)), f)
+
+
+def _check_region(data: dict[str, Any], region: Convex) -> None:
     if region.is_empty or not region.is_bounded:
         raise ValueError("its region is empty or unbounded")
     if (data["guarantee"]["kind"] == "certified") != (data["model"] == "ac"):
         raise ValueError("its guarantee does not fit its model")
-    listed, corners = np.array(data["vertices"], dtype=float), region.vertices
-    directions = np.vstack([np.eye(3), -np.eye(3), region.A, np.random.default_rng(0).normal(size=(100, 3))])
-    reach = [(points @ directions.T).max(axis=0) for points in (listed, corners)]
-    if not np.allclose(*reach, rtol=1e-7, atol=1e-7 * np.abs(corners).max()):
+    listed, corners = to_model(np.array(data["vertices"], dtype=float), data["model"]), inner_polytope(region).vertices
+    directions, slack = np.vstack([np.eye(region.dimension), -np.eye(region.dimension)]), 1e-7 * np.abs(corners).max()
+    if isinstance(region, Polytope):
+        turned = np.random.default_rng(0).normal(size=(100, region.dimension))
+        directions = np.vstack([directions, region.A[:: 1 + len(region.A) // 500], turned])
+    stated, true = ((points @ directions.T).max(axis=0) for points in (listed, corners))
+    if not np.allclose(stated, true, rtol=1e-7, atol=slack) or not region.contains(listed, slack).all():
         raise ValueError("its vertices and its region disagree, so one of them has been changed")
+
+
+def _check_cost(region: Convex, cost: ValueFunction) -> None:
+    slopes = getattr(cost, "slopes", getattr(cost, "gradient", np.zeros(region.dimension)))
+    if region.dimension != (1 if isinstance(cost, PiecewiseQuadratic) else slopes.shape[-1]):
+        raise ValueError("its cost and its region are over different variables")
     if isinstance(cost, Quadratic) and np.linalg.eigvalsh(cost.hessian).min() < -1e-9 * np.abs(cost.hessian).max():
         raise ValueError("its cost is not convex")
+    if isinstance(cost, PiecewiseQuadratic):
+        widths = np.diff(cost.breakpoints)
+        ends = cost.slopes + cost.curvatures * widths
+        rises, slack = widths * (cost.slopes + ends) / 2, 1e-6 * (1 + np.abs(cost.values).max())
+        falls = (ends[:-1] - cost.slopes[1:]) * np.minimum(widths[:-1], widths[1:])
+        if (cost.curvatures < 0).any() or (falls > slack).any() or (abs(np.diff(cost.values) - rises) > slack).any():
+            raise ValueError("its cost is not convex")
+        if not np.isfinite(cost(inner_polytope(region).vertices)).all():
+            raise ValueError("its cost does not cover its region")

@@ -1,4 +1,4 @@
-"""The boundary of the true AC region, by the paper's Algorithm 4 and Ipopt. It is for comparison, and proves nothing."""
+"""The boundary of the true AC region, by the paper's Algorithm 4 and Ipopt. It proves nothing."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from flexagg.opf.terms import values
 from flexagg.sets.polytope import Polytope
 from flexagg.solvers.nlp import Nlp
 
-_SLICES = 9
+SLICES = 9
 _TIP = 2e-3  # of the range: where the region tapers, its last slice is this far inside
 
 
@@ -36,7 +36,7 @@ def trace(
     """One slice, or several over the voltages at which a solution is found. The mesh's vertices are the starts."""
     oracle, slices = _Oracle(mesh, vm_range, allowed), []
     for vm in oracle.voltages():
-        found = trace_outline(oracle, tolerance=tolerance, grid_points=grid_points, fixed={VM_AXIS: vm})
+        found = trace_outline(oracle, tolerance=tolerance, grid_points=grid_points, fixed={VM_AXIS: vm}, aspect=0.2)
         if found:
             slices.append(Slice(vm, np.array([one.point[:2] for one in found]), [one.tag for one in found]))
         if progress:
@@ -67,7 +67,7 @@ class _Oracle:
             if reached != end and (tip := self(np.array([0.0, 0.0, sign]), {})) is not None:
                 reached = end if abs(tip.point[2] - end) < 1e-7 else tip.point[2] - sign * _TIP * (high - low)
             ends.append(reached)
-        return np.linspace(ends[0], ends[1], _SLICES).tolist()
+        return np.linspace(ends[0], ends[1], SLICES).tolist()
 
     def __call__(self, direction: Floats, fixed: dict[int, float]) -> BoundaryPoint | None:
         direction = direction / np.abs(direction * self.extent).sum()

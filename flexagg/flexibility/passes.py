@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from flexagg.flexibility.settings import Settings
 from flexagg.grid.feeder import Feeder
 from flexagg.grid.network import Network
 from flexagg.output import provenance
+
+if TYPE_CHECKING:
+    from flexagg.flexibility.linear import LinearRegion
 
 Progress = Callable[[str], object] | None
 Requests = dict[str, Floats]
@@ -75,15 +79,30 @@ def offer_of(part: Part, below: Mapping[str, Summary], settings: Settings, prese
     nodes, ports = part.contents(below)
     network, placed = part.assembled(nodes, ports)
     try:
-        offer, certificate = certify(network, placed, part.vm_range, settings, part.allowed, flat)
+        region = _region(part, network, placed, settings, flat)
     except NoSolutionError as error:
         low, high = part.vm_range
         voltages = f"{low:g} p.u." if low == high else f"any voltage from {low:g} to {high:g} p.u."
-        raise NoSolutionError(f"The feeder at {part.name} has nothing to offer at {voltages} {error}") from None
-    options = {**vars(settings), "vm_pu": part.vm_range}
+        where = "in the DC model." if settings.model == "dc" else f"at {voltages}"
+        raise NoSolutionError(f"The feeder at {part.name} has nothing to offer {where} {error}") from None
+    offer, options = region.offer, {**vars(settings), "vm_pu": part.vm_range}
+    if settings.shape != "polytope" and (flat or not offer.is_flat):
+        offer = offer.reduced(settings.shape)
     present = present_exchange(part.network, float(np.clip(present_vm, *offer.vm_range)))
     offer = replace(offer, operating_point=present, provenance=provenance(options))
-    return Summary(CertifiedRegion(offer, certificate, part.allowed), "", nodes, ports)
+    return Summary(replace(region, offer=offer), "", nodes, ports)
+
+
+def _region(
+    part: Part, network: Network, ports: tuple[Port, ...], settings: Settings, flat: bool
+) -> "CertifiedRegion | LinearRegion":
+    assert part.vm_range is not None
+    if settings.model == "ac":
+        return CertifiedRegion(*certify(network, ports, part.vm_range, settings, part.allowed, flat), part.allowed)
+    from flexagg.flexibility.linear import linear_region  # Pyomo takes a while to import
+    from flexagg.flexibility.local import Problem
+
+    return linear_region(Problem(network, ports, settings.model, part.vm_range), settings, part.allowed)
 
 
 def _summarise(settings: Settings, top: set[str], part: Part, below: dict[str, Summary]) -> Summary:
@@ -121,5 +140,9 @@ def root_delivery(network: Network, ports: tuple[Port, ...], model: str) -> tupl
 
 def present_exchange(network: Network, vm: float) -> Exchange | None:
     devices = network.devices
-    flows = Feeder(network, devices.node, devices.sign).power_flow((devices.p + 1j * devices.q)[None], np.array([vm]))
+    try:
+        feeder = Feeder(network, devices.node, devices.sign)
+    except CertificateError:  # a linear model can do without the impedance matrix
+        return None
+    flows = feeder.power_flow((devices.p + 1j * devices.q)[None], np.array([vm]))
     return Exchange(*flows.points[0].tolist()) if np.isfinite(flows.exchange[0]) else None

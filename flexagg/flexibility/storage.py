@@ -2,6 +2,7 @@
 
 offer.json goes to the parent. grid.json and certificate.npz are private. The certificate is a NumPy archive without
 pickles: a JSON header, the grid's identity, and the mesh and fence of each subsystem that made an offer.
+That of a linear model holds only the header and the identity, and proves nothing.
 """
 
 import io
@@ -93,15 +94,16 @@ def read(folder: PathLike, grid: Net | None) -> Stored:
         if found := difference(certified, identity(root.network, feeder=True)):
             raise CertificateError(f"This is not the grid that {path} certifies: {found}. Aggregate it again.")
         _require_same_offer(path.with_name("offer.json"), header["subsystems"][root.name]["offer"])
+        settings = Settings(**header["settings"])
 
         def restore(part: Part, below: Mapping[str, Summary]) -> Summary:
-            return _restored(part, below, header["subsystems"][part.name], arrays, path)
+            return _restored(part, below, header["subsystems"][part.name], settings.model, arrays, path)
 
         summaries = backward(root, restore)
         summaries[root.name] = restore(root, summaries)
         if summaries[root.name].region is None:
             raise KeyError("offer")
-        return Stored(root, summaries, Settings(**header["settings"]), asked, net, header["buses"])
+        return Stored(root, summaries, settings, asked, net, header["buses"])
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -137,13 +139,26 @@ def _require_same_offer(path: Path, certified: dict[str, Any]) -> None:
 
 
 def _restored(
-    part: Part, below: Mapping[str, Summary], entry: dict[str, Any], arrays: dict[str, np.ndarray], path: Path
+    part: Part,
+    below: Mapping[str, Summary],
+    entry: dict[str, Any],
+    model: str,
+    arrays: dict[str, np.ndarray],
+    path: Path,
 ) -> Summary:
     nodes, ports = part.contents(below)
     if entry["offer"] is None:
         return Summary(None, entry["reason"], nodes, ports)
     offer = Offer._from_data(entry["offer"], path)
-    stored = {name: arrays[f"{part.name}.{name}"] for name in _ARRAYS}
+    if offer.model != model:
+        raise CertificateError(f"{path} has been changed: the offer at {part.name} is not of the {model} model.")
+    if not offer.certified:
+        from flexagg.flexibility.linear import LinearRegion  # Pyomo takes a while to import
+        from flexagg.flexibility.local import Problem
+
+        problem = Problem(*part.assembled(nodes, ports), model, part.vm_range)
+        return Summary(LinearRegion(offer, problem, part.allowed), "", nodes, ports)
+    stored: dict[str, Any] = {name: arrays[f"{part.name}.{name}"] for name in _ARRAYS}
     certificate = Certificate(*part.assembled(nodes, ports), axes=tuple(entry["axes"]), **stored)
     region = CertifiedRegion(offer, certificate, part.allowed)
     prove(region, offer, part.name)

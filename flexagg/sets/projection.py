@@ -13,7 +13,7 @@ from flexagg.errors import InputError
 from flexagg.sets.frame import Farthest, Unbounded, checked, farthest_of
 from flexagg.sets.hull import unit_rows
 from flexagg.sets.polytope import Polytope
-from flexagg.sets.shadow import Rows, bounded_shadow
+from flexagg.sets.shadow import ON_FACET, Rows, bounded_shadow
 
 
 def project(polytope: Polytope, axes: Sequence[int], *, max_vertices: int = 10_000) -> Polytope:
@@ -24,8 +24,20 @@ def project(polytope: Polytope, axes: Sequence[int], *, max_vertices: int = 10_0
     return project_rows(polytope.A, polytope.b, polytope.E, polytope.f, axes, max_vertices=max_vertices)
 
 
-def project_rows(A: Any, b: Floats, E: Any, f: Floats, axes: Sequence[int], *, max_vertices: int = 10_000) -> Polytope:
-    """`project` for {x: A x <= b, E x = f} with dense or sparse matrices."""
+def project_rows(
+    A: Any,
+    b: Floats,
+    E: Any,
+    f: Floats,
+    axes: Sequence[int],
+    *,
+    max_vertices: int = 10_000,
+    tolerance: float = ON_FACET,
+) -> Polytope:
+    """`project` for {x: A x <= b, E x = f} with dense or sparse matrices.
+
+    A bounded result with over 500 vertices may lie inside the exact one by `tolerance`, as a share of its width.
+    """
     n, axes = A.shape[1], list(axes)
     if not axes or len(set(axes)) < len(axes) or not set(axes) <= set(range(n)):
         raise InputError(f"Expected one or more different axes from 0 to {n - 1}, got {axes}.")
@@ -35,7 +47,7 @@ def project_rows(A: Any, b: Floats, E: Any, f: Floats, axes: Sequence[int], *, m
     if not start.ok:
         return Polytope.empty(len(axes))
     try:
-        return bounded_shadow(rows, select, max_vertices)
+        return bounded_shadow(rows, select, max_vertices, tolerance)
     except Unbounded:
         return _unbounded_shadow(rows, select, start.x[axes], max_vertices)
 

@@ -22,7 +22,8 @@ from flexagg.sets.hull import convex_hull, principal_axes, unit_rows
 from flexagg.sets.polytope import Polytope
 from flexagg.solvers.lp import Lp
 
-_ON_FACET = 1e-9  # as a share of the image's width
+ON_FACET = 1e-9  # as a share of the image's width
+EXACT_VERTICES = 500
 _MANY_SIMPLICES = 10_000
 
 
@@ -56,14 +57,17 @@ class Rows:
         return Rows(A, np.zeros(len(self.b) + 1), E, np.append(np.zeros(len(self.f)), right))
 
 
-def bounded_shadow(rows: Rows, M: Floats, max_vertices: int) -> Polytope:
-    """The image of a set that is not empty. Raises `Unbounded` if it is."""
+def bounded_shadow(rows: Rows, M: Floats, max_vertices: int, tolerance: float = ON_FACET) -> Polytope:
+    """The image of a set that is not empty. Raises `Unbounded` if it is.
+
+    Once there are `EXACT_VERTICES`, a facet also stays if no point is more than `tolerance` beyond it.
+    """
     farthest = farthest_of(rows.lp(), M)
     points = find_frame(farthest, len(M)).points
     centre, to_local, flat = principal_axes(points)
     if len(to_local) == 0:
         return Polytope.box(centre, centre)
-    points, complete = _grow(farthest, points, max_vertices, patient=False)
+    points, complete = _grow(farthest, points, max_vertices, patient=False, tolerance=tolerance)
     if complete:
         return Polytope.from_vertices(points)
     centre = points.mean(axis=0)
@@ -72,7 +76,9 @@ def bounded_shadow(rows: Rows, M: Floats, max_vertices: int) -> Polytope:
     return Polytope(*unit_rows(A, 1 + A @ centre), *unit_rows(flat, flat @ centre))
 
 
-def _grow(farthest: Farthest, points: Floats, max_vertices: int, patient: bool) -> tuple[Floats, bool]:
+def _grow(
+    farthest: Farthest, points: Floats, max_vertices: int, patient: bool, tolerance: float = ON_FACET
+) -> tuple[Floats, bool]:
     """Vertices of a convex set, and whether they are all. Unless `patient`, it stops when the polar looks cheaper."""
     centre, to_local, _ = principal_axes(points)
     seen, proven = points, np.empty((0, len(to_local) + 1))
@@ -84,20 +90,22 @@ def _grow(farthest: Farthest, points: Floats, max_vertices: int, patient: bool) 
                 f"The projection has more than {max_vertices} vertices or facets. "
                 "Raise max_vertices, or use an approximation."
             )
-        facets = facets[KDTree(proven).query(facets, distance_upper_bound=_ON_FACET)[0] > _ON_FACET]
-        new, settled = _push(farthest, facets, centre, to_local)
+        facets = facets[KDTree(proven).query(facets, distance_upper_bound=ON_FACET)[0] > ON_FACET]
+        new, settled = _push(farthest, facets, centre, to_local, tolerance if len(seen) > EXACT_VERTICES else ON_FACET)
         if len(new) == 0:
             return points, True
         if not patient and len(to_local) > 3 and len(hull.simplices) > max(_MANY_SIMPLICES, 3 * len(hull.b)):
             return points, False
-        if np.all(KDTree(seen @ to_local.T).query(new @ to_local.T)[0] < _ON_FACET / 10):
+        if np.all(KDTree(seen @ to_local.T).query(new @ to_local.T)[0] < ON_FACET / 10):
             return points, True  # only Qhull's rounding had left them outside
         points, seen, proven = np.vstack([points, new]), np.vstack([seen, new]), np.vstack([proven, settled])
 
 
-def _push(farthest: Farthest, facets: Floats, centre: Floats, to_local: Floats) -> tuple[Floats, Floats]:
+def _push(
+    farthest: Farthest, facets: Floats, centre: Floats, to_local: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
     """New points beyond the facets, and the facets that have none. A facet beyond which a point is known is skipped."""
-    normals, offsets = facets[:, :-1] @ to_local, facets[:, -1] + _ON_FACET
+    normals, offsets = facets[:, :-1] @ to_local, facets[:, -1] + tolerance
     pending, settled, new = np.ones(len(facets), dtype=bool), np.zeros(len(facets), dtype=bool), []
     for i in _tour(facets[:, :-1]):
         if pending[i]:

@@ -4,6 +4,7 @@ from importlib.resources import files
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 
 import flexagg
@@ -162,6 +163,18 @@ def test_unknown_options_list_the_choices(market):
         flexagg.solve_central(market, model="AC")
 
 
+@pytest.fixture
+def short_profiles(monkeypatch):
+    """SimBench spends most of its time on a year of profiles, which these tests do not use."""
+    read = pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda path, **options: read(path, **options | _rows(path)))
+
+
+def _rows(path):
+    return {"nrows": 2} if "Profile" in str(path) else {}
+
+
+@pytest.mark.usefixtures("short_profiles")
 @pytest.mark.parametrize("name", ["mv_oberrhein", "rural", "semiurb", "urban", "comm"])
 def test_public_mv_grids_with_every_sgen_flexible(name):
     with warnings.catch_warnings():

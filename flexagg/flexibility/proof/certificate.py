@@ -14,6 +14,7 @@ from flexagg.flexibility.proof.cover import check_cover
 from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.flexibility.system import System
 from flexagg.grid.network import Network
+from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope
 
 _VERTEX_MISMATCH = 1e-8  # MVA per MVA of the largest injection
@@ -74,7 +75,10 @@ class Certificate:
         return Mesh(system, system.feeder.flows(self.powers, self.vm, self.currents), self.cells, self.axes)
 
     def check(
-        self, region: Polytope, tolerances: tuple[float, float] = (0.0, 0.0), allowed: Polytope | None = None
+        self,
+        region: Polytope | Ellipsoid,
+        tolerances: tuple[float, float] = (0.0, 0.0),
+        allowed: Polytope | None = None,
     ) -> None:
         """Prove that every point of `region` can be delivered within all limits, or raise `CertificateError`.
 
@@ -87,19 +91,27 @@ class Certificate:
             check_cover(mesh, self.fence_normals, self.fence_bounds)
         self._check_region(region, np.array([*tolerances, 0.0]))
         if allowed is not None:
-            reach = (region.vertices @ allowed.A.T).max(axis=0) + np.abs(allowed.A) @ [*tolerances, 0.0]
+            reach = _support(region, allowed.A) + np.abs(allowed.A) @ [*tolerances, 0.0]
             if not (reach <= allowed.b + ROUNDING).all():
                 raise CertificateError("the offer breaks the limits of the ext_grid")
 
-    def _check_region(self, region: Polytope, tolerances: Floats) -> None:
+    def _check_region(self, region: Polytope | Ellipsoid, tolerances: Floats) -> None:
         if region.is_empty or not region.is_bounded:
             raise CertificateError("the offer is empty or unbounded")
-        corners = region.vertices
-        if not (corners[:, self.axes] @ self.fence_normals.T <= self.fence_bounds + ROUNDING / 10).all():
+        on_axes = np.eye(3)[list(self.axes)]
+        if not (_support(region, self.fence_normals @ on_axes) <= self.fence_bounds + ROUNDING / 10).all():
             raise CertificateError("the offer reaches beyond the certified polytope")
-        off_plane = np.abs(corners - embed(corners[:, self.axes], self.embedding)).max(axis=0)
+        departure, offset = np.eye(3) - self.embedding[:-1].T @ on_axes, self.embedding[-1]
+        off_plane = np.maximum(_support(region, departure) - offset, _support(region, -departure) + offset)
         if not (deviations(self.mesh, self.embedding) + off_plane <= tolerances + ROUNDING / 10).all():
             raise CertificateError("the offer promises a voltage, or a tolerance, that the certificate does not prove")
+
+
+def _support(region: Polytope | Ellipsoid, directions: Floats) -> Floats:
+    """The largest direction·x over the set, for each row."""
+    if isinstance(region, Ellipsoid):
+        return directions @ region.centre + np.linalg.norm(directions @ region.shape, axis=1)
+    return (region.vertices @ directions.T).max(axis=0)
 
 
 def embed(points: Floats, embedding: Floats) -> Floats:
