@@ -13,7 +13,6 @@ from flexagg.errors import InputError
 _COMPASS = np.array([(1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)], dtype=float)
 _NOISE = 1e-8  # what a solver's coordinates may be off by
 _SAME_POINT = 1e-5  # as a share of the extents
-_MOST_POINTS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,7 @@ def trace_outline(
     fixed: Mapping[int, float] | None = None,
     axes: tuple[int, int] = (0, 1),
     dimension: int | None = None,
+    aspect: float = 0.0,
 ) -> list[BoundaryPoint]:
     """Points on the outline in the plane of `axes`, counter-clockwise; none if there is no solution.
 
@@ -43,6 +43,7 @@ def trace_outline(
     chords until the boundary seems within `tolerance` (a share of the extents) of them; None skips that.
     A point gives one point, a segment its two ends, and a curve without area is followed there and back.
     `dimension` is the length of a direction, by default just enough for `axes` and `fixed`.
+    For axes of one unit, `aspect` keeps a thin region cheap: no extent counts as less than this share of the other.
     """
     if grid_points < 0 or not (tolerance is None or tolerance > 0):
         raise InputError(f"Expected grid_points >= 0 and a positive tolerance, got {grid_points} and {tolerance}.")
@@ -56,6 +57,7 @@ def trace_outline(
     for axis in (0, 1):
         tracer.grid(axis, grid_points)
     if tolerance is not None:
+        tracer.scales = np.maximum(tracer.scales, aspect * tracer.scales.max())
         tracer.refine(max(tolerance, _SAME_POINT))
     tracer.separate_sides()
     return [tracer.points[i] for i in ring.untangled(tracer.ring)]
@@ -138,7 +140,8 @@ class _Tracer:
 
     def refine(self, tolerance: float) -> None:
         settled: set[tuple[BoundaryPoint, BoundaryPoint]] = set()
-        while len(self.points) < _MOST_POINTS:
+        # A smooth outline takes about 2/√tolerance solves. The noise of local optima would take any number.
+        for _ in range(int(10 / tolerance**0.5)):
             bulges = ring.possible_bulges(self.ring)
             edge = next((i for i in np.argsort(-bulges, kind="stable") if self.ends(i) not in settled), None)
             if edge is None or bulges[edge] <= tolerance:

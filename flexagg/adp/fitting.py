@@ -41,7 +41,7 @@ def fit_max_affine(
     while True:
         model = _lowered_tangents(x, y, gradients)
         candidates, gaps = _widest_gaps(x, y, model, _cells((x - centre) @ to_local.T, y))
-        room = min(max_samples - len(asked), max(_SMALLEST_ROUND, len(asked) // 2))
+        room = min(max_samples - len(asked), max(_SMALLEST_ROUND, len(asked)))
         wanted = candidates[gaps > max(tolerance, 1e-12 * np.abs(y).max())]
         batch = wanted[_spread(wanted @ to_local.T, np.vstack([asked, x]) @ to_local.T, room)]
         if len(batch) == 0:
@@ -98,7 +98,9 @@ def _trial_shares(above: Floats) -> Floats:
         for face in map(list, combinations(range(corners), size)):
             block = above[:, face][:, :, face]
             block = block / np.maximum(block.max(axis=(1, 2), keepdims=True), 1e-300) + 1.0
-            weights = np.linalg.pinv(block).sum(axis=1)  # weights·block is the same for all pieces
+            # weights·block is the same for all pieces, in the least-squares sense where two corners share a piece
+            normal = block @ block.transpose(0, 2, 1) + 1e-10 * np.eye(size)
+            weights = np.linalg.solve(normal, block.sum(axis=2)[:, :, None])[:, :, 0]
             weights = np.maximum(weights, 1e-3 * weights.max(axis=1, keepdims=True))
             share = np.zeros((cells, corners))
             share[:, face] = weights / weights.sum(axis=1, keepdims=True)

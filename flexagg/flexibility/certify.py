@@ -1,16 +1,17 @@
 """From a feeder to a certified offer: anchors, mesh, fence, check and cost."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexagg.arrays import Floats
+from flexagg.arrays import Complexes
 from flexagg.errors import CertificateError, InputError, NoSolutionError
 from flexagg.flexibility.controls import Port
 from flexagg.flexibility.meshing.anchors import Anchors, find_anchors
 from flexagg.flexibility.meshing.costing import value_function
-from flexagg.flexibility.meshing.fence import embedding, fence
-from flexagg.flexibility.meshing.refine import certifiable
+from flexagg.flexibility.meshing.polytope import capped, fenced, within
+from flexagg.flexibility.meshing.refine import NearCollapse, certifiable
 from flexagg.flexibility.meshing.search import Search
 from flexagg.flexibility.meshing.surface import ThinRegion, first_mesh
 from flexagg.flexibility.offer import Offer
@@ -19,11 +20,12 @@ from flexagg.flexibility.proof.mesh import P_AXIS, Q_AXIS, VM_AXIS, Mesh
 from flexagg.flexibility.settings import Settings
 from flexagg.flexibility.system import System
 from flexagg.grid.network import Network
-from flexagg.sets.inner import CLEARANCE, fewer_facets
+from flexagg.sets.inner import CLEARANCE
 from flexagg.sets.polytope import Polytope
 
 _DEFAULT_FACETS = {0: 0, 1: 2, 2: 48, 3: 100}
 _THIN = 0.8  # a polytope that keeps less than this share of the mesh's P or Q range belongs to a thin region
+_NARROWINGS = 0.7 ** np.arange(1, 12)
 
 
 def certify(
@@ -34,129 +36,102 @@ def certify(
     allowed: Polytope | None = None,
     flat: bool = True,
 ) -> tuple[Offer, Certificate]:
-    """An offer within `allowed`, and its certificate. With `flat`, a thin region gives a flat offer.
+    """An offer within `allowed`, and its certificate.
+
+    Args:
+        flat: Make whatever offer can be proven: a flat one for a thin region, a smaller one near voltage collapse.
+            Without it, such a feeder is refused, so that it can stay inside its parent.
 
     Raises:
         NoSolutionError: The feeder has no feasible dispatch.
-        CertificateError: Nothing could be proven; `ThinRegion` if that is for want of an interior.
+        CertificateError: Nothing could be proven.
     """
-    system = System(network, ports)
-    anchors = _anchors(system, vm_range)
-    ranges = system.controls.ranges.sum()
-    widths = {P_AXIS: ranges.real, Q_AXIS: ranges.imag}
-    moving = tuple(axis for axis, width in widths.items() if width > 0)
-    if len(moving) < 2 and not flat:
-        raise ThinRegion(f"it can {('only move ' + 'PQ'[moving[0]]) if moving else 'move neither P nor Q'}")
-    attempts = [moving]
-    if flat:
-        attempts += [(max(widths, key=widths.__getitem__),)] * (len(moving) == 2) + [()] * (len(moving) > 0)
-    voltage = (VM_AXIS,) * (vm_range[0] < vm_range[1])
-    for axes in attempts[:-1]:
-        try:
-            return _attempt(anchors, axes + voltage, settings, allowed)
-        except ThinRegion:
-            continue
-    return _attempt(anchors, attempts[-1] + voltage, settings, allowed)
-
-
-def _anchors(system: System, vm_range: tuple[float, float]) -> Anchors:
-    """If the batched search finds no interior point, Ipopt finds a start for it or says which limits conflict."""
-    if anchors := find_anchors(Search(system, vm_range)):
-        return anchors
-    from flexagg.flexibility.local import Problem, feasible_point  # Pyomo takes a while to import
-
-    problem = Problem(system.network, system.controls.ports, vm_range=vm_range)
-    point = feasible_point(problem, margins=(2e-3, 2e-4, 2e-5, 2e-6))
-    powers = np.concatenate([point.p + 1j * point.q, point.ports[:, 0] + 1j * point.ports[:, 1]])
-    guess = system.controls.clipped(powers[None])[0], float(np.clip(point.exchange[2], *vm_range))
-    if anchors := find_anchors(Search(system, vm_range), guess):
-        return anchors
-    raise CertificateError(
-        "its limits can only just be met, or only near voltage collapse, which leaves no room for a proof"
-    )
-
-
-def _attempt(
-    anchors: Anchors, axes: tuple[int, ...], settings: Settings, allowed: Polytope | None
-) -> tuple[Offer, Certificate]:
-    tolerance, facets = settings.boundary_tolerance(VM_AXIS in axes), _DEFAULT_FACETS[len(axes)]
-    if settings.max_facets is not None and settings.max_facets <= len(axes):
-        raise InputError(f"A P-Q-V polytope has at least 4 facets, but max_facets is {settings.max_facets}.")
-    mesh = certifiable(anchors, first_mesh(anchors, axes, tolerance), tolerance)
-    certificate, region = _fenced(mesh, max(facets, settings.max_facets or 0), tolerance)
-    spans = np.ptp(region.vertices, axis=0)[list(axes)] / np.ptp(mesh.flows.points[:, axes], axis=0)
-    if (spans[np.array(axes) != VM_AXIS] < _THIN).any():
-        raise ThinRegion("its region is too thin and curved for a convex polytope")
-
-    slack = deviations(mesh, certificate.embedding)[:VM_AXIS]
-    tolerances = np.where(np.isin([P_AXIS, Q_AXIS], axes), 0.0, slack + CLEARANCE)
-    region = _within(region, allowed, tolerances)
-    if len(region.b) > (settings.max_facets or np.inf):
-        certificate, region = _capped(certificate, region, settings.max_facets, tolerance, allowed, tolerances)
-    certificate.check(region, (tolerances[0], tolerances[1]), allowed)
-    cost = value_function(anchors, mesh, region, settings.value_function, tolerance / 5)
-    return Offer(region, cost, "ac", *tolerances.tolist()), certificate
-
-
-def _fenced(mesh: Mesh, max_facets: int, tolerance: float) -> tuple[Certificate, Polytope]:
-    rows = fence(mesh, max_facets, tolerance)
-    certificate = Certificate.of(mesh, rows, embedding(mesh))
-    region = _embedded(certificate, *rows)
-    if region.is_empty:
-        raise ThinRegion("its region has no interior that can be proven")
-    return certificate, region
-
-
-def _embedded(certificate: Certificate, normals: Floats, bounds: Floats) -> Polytope:
-    """A set over the mesh's axes, placed in (P, Q, V)."""
-    axes, embedding = certificate.axes, certificate.embedding
-    if axes and not Polytope(normals, bounds).volume > 0:
-        return Polytope.empty(3)
-    if axes:
-        least = Polytope(normals, bounds).minimal()
-        normals, bounds = least.A, least.b
-    others = [axis for axis in range(3) if axis not in axes]
-    A, E = np.zeros((len(bounds), 3)), np.eye(3)[others]
-    A[:, axes] = normals
-    E[:, axes] -= embedding[:-1, others].T
-    return Polytope(A, bounds, E, embedding[-1, others])
-
-
-def _within(region: Polytope, allowed: Polytope | None, tolerances: Floats) -> Polytope:
-    """The part of the region whose delivery stays within the ext_grid's own limits."""
-    if allowed is None:
-        return region
-    bounds = allowed.b - np.abs(allowed.A[:, :VM_AXIS]) @ tolerances
-    cutting = (region.vertices @ allowed.A.T > bounds).any(axis=0)
-    if not cutting.any():
-        return region
-    clipped = region.intersect(Polytope(allowed.A[cutting], bounds[cutting]))
-    if clipped.is_empty:
-        (min_p, min_q, _), (max_p, max_q, _) = region.vertices.min(axis=0), region.vertices.max(axis=0)
-        raise NoSolutionError(
-            f"The feeder can exchange {min_p:.4g} to {max_p:.4g} MW and {min_q:.4g} to {max_q:.4g} Mvar, and none of "
-            "that is within its ext_grid's min_p_mw, max_p_mw, min_q_mvar, max_q_mvar and max_s_mva. Widen them."
-        )
-    return clipped.minimal()
-
-
-def _capped(
-    certificate: Certificate,
-    region: Polytope,
-    max_facets: int,
-    tolerance: float,
-    allowed: Polytope | None,
-    tolerances: Floats,
-) -> tuple[Certificate, Polytope]:
-    """The larger of a fence with few planes, and the hull of a few of the full polytope's corners."""
-    axes = certificate.axes
-    corners = region.vertices[:, axes]
-    hull = fewer_facets(corners, max_facets)
-    options = [(certificate, _embedded(certificate, hull.A, hull.b))]
+    job = _Job(System(network, ports), settings, allowed, flat)
     try:
-        other, small = _fenced(certificate.mesh, max_facets, tolerance)
-        options.append((other, _within(small, allowed, tolerances)))
-    except (CertificateError, NoSolutionError):
-        pass
-    options = [option for option in options if len(option[1].b) <= max_facets]
-    return max(options, key=lambda option: Polytope.from_vertices(option[1].vertices[:, axes]).volume)
+        return job.offer(job.system, vm_range)
+    except NearCollapse:
+        if not flat:
+            raise
+        for share in _NARROWINGS:
+            try:
+                return job.offer(_narrowed(job.system, np.zeros(len(job.system.controls), complex), share), vm_range)
+            except NearCollapse:
+                continue
+            except NoSolutionError:
+                break
+        raise
+
+
+@dataclass(frozen=True)
+class _Job:
+    system: System
+    settings: Settings
+    allowed: Polytope | None
+    flat: bool
+
+    def offer(self, searched: System, vm_range: tuple[float, float]) -> tuple[Offer, Certificate]:
+        """`searched` is the system, or the same with narrower device limits. Try the most dimensions first."""
+        anchors = self._anchors(searched, vm_range)
+        ranges, (low, high) = anchors.search.system.controls.ranges.sum(), anchors.search.vm_range
+        widths = {P_AXIS: ranges.real, Q_AXIS: ranges.imag}
+        moving = tuple(axis for axis, width in widths.items() if width > 0)
+        if len(moving) < 2 and not self.flat:
+            raise ThinRegion(f"it can {('only move ' + 'PQ'[moving[0]]) if moving else 'move neither P nor Q'}")
+        attempts = [moving]
+        if self.flat:
+            attempts += [(max(widths, key=widths.__getitem__),)] * (len(moving) == 2) + [()] * (len(moving) > 0)
+        voltage = (VM_AXIS,) * (low < high)
+        for axes in attempts[:-1]:
+            try:
+                return self._attempt(anchors, axes + voltage)
+            except ThinRegion:
+                continue
+        return self._attempt(anchors, attempts[-1] + voltage)
+
+    def _anchors(self, system: System, vm_range: tuple[float, float]) -> Anchors:
+        """If the batched search finds no interior point, Ipopt finds a start for it or says which limits conflict."""
+        if anchors := find_anchors(Search(system, vm_range)):
+            return anchors
+        from flexagg.flexibility.local import Problem, feasible_point  # Pyomo takes a while to import
+
+        problem = Problem(system.network, system.controls.ports, vm_range=vm_range)
+        point = feasible_point(problem, margins=(2e-3, 2e-4, 2e-5, 2e-6))
+        powers = np.concatenate([point.p + 1j * point.q, point.ports[:, 0] + 1j * point.ports[:, 1]])
+        powers, vm = system.controls.clipped(powers[None])[0], float(np.clip(point.exchange[2], *vm_range))
+        if anchors := find_anchors(Search(system, vm_range), (powers, vm)):
+            return anchors
+        if self.flat and not system.controls.ports:  # that one operating point is all there is to offer
+            anchors = find_anchors(Search(_narrowed(system, powers, 0.0), (vm, vm)))
+        if anchors is None:
+            raise CertificateError("its limits can only just be met, which leaves no room for a proof")
+        return anchors
+
+    def _attempt(self, anchors: Anchors, axes: tuple[int, ...]) -> tuple[Offer, Certificate]:
+        cap, tolerance = self.settings.max_facets, self.settings.boundary_tolerance(VM_AXIS in axes)
+        if cap is not None and cap <= len(axes):
+            raise InputError(f"A P-Q-V polytope has at least 4 facets, but max_facets is {cap}.")
+        mesh = certifiable(anchors, first_mesh(anchors, axes, tolerance), tolerance)
+        if mesh.system is not self.system:
+            mesh = Mesh(self.system, mesh.flows, mesh.cells, axes)
+        certificate, region = fenced(mesh, max(_DEFAULT_FACETS[len(axes)], cap or 0), tolerance)
+        spans = np.ptp(region.vertices, axis=0)[list(axes)] / np.ptp(mesh.flows.points[:, axes], axis=0)
+        if (spans[np.array(axes) != VM_AXIS] < _THIN).any():
+            raise ThinRegion("its region is too thin and curved for a convex polytope")
+
+        off_plane = deviations(mesh, certificate.embedding)[:VM_AXIS] + CLEARANCE
+        tolerances = np.where(np.isin([P_AXIS, Q_AXIS], axes), 0.0, off_plane)
+        region = within(region, self.allowed, tolerances)
+        if cap is not None and len(region.b) > cap:
+            certificate, region = capped(certificate, region, cap, tolerance, self.allowed, tolerances)
+        certificate.check(region, (tolerances[0], tolerances[1]), self.allowed)
+        cost = value_function(anchors, mesh, region, self.settings.value_function, tolerance / 5)
+        return Offer(region, cost, "ac", *tolerances.tolist()), certificate
+
+
+def _narrowed(system: System, powers: Complexes, share: float) -> System:
+    """The same feeder, with each device kept within `share` of the way from these powers to its limits."""
+    controls, count = system.controls, len(system.network.devices)
+    centre = controls.clipped(powers[None])[0]
+    low, high = ((centre + share * (corner - centre))[:count] for corner in (controls.low, controls.high))
+    devices = replace(controls.devices, min_p=low.real, max_p=high.real, min_q=low.imag, max_q=high.imag)
+    return System(replace(system.network, devices=devices), controls.ports)

@@ -5,16 +5,14 @@ Planes are kept in polar form, a·x ≤ 1, about a centre. Two steps alternate: 
 disturbs least, then tilt and shift all planes by one linear programme.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import qr
 from scipy.spatial import ConvexHull
 
 from flexagg.arrays import Bools, Floats, Ints
-from flexagg.sets.polytope import Polytope
 from flexagg.solvers.lp import solve_lp
 
 CLEARANCE = 1e-8  # between the polytope and the surface, so that another machine's rounding finds them apart too
@@ -69,16 +67,16 @@ def polar_planes(faces: Floats) -> tuple[Floats, Floats]:
 
 
 def largest_inside(
-    surface: Surface, importance: Floats, keep: Floats, max_planes: int, tolerance: float
+    surface: Surface, blocking: Bools, importance: Floats, keep: Floats, max_planes: int, tolerance: float
 ) -> tuple[Floats, Floats] | None:
-    """Rows A·x ≤ b that shut out every face; None if `max_planes` are too few.
+    """Rows A·x ≤ b that shut out every `blocking` face; None if `max_planes` are too few.
 
     The volume near a face counts by its `importance`. The points `keep` count as much as the whole volume. Planes that
     gain less than about `tolerance` are not added.
     """
     corners = surface.points[np.unique(surface.corners)]
     centre, transform = whitening(corners)
-    fit = _Fit(surface, centre, transform, importance, keep)
+    fit = _Fit(surface, blocking, centre, transform, importance, keep)
     hull = ConvexHull((corners - centre) @ transform)
     planes = fit.select(hull, max_planes, tolerance)
     if planes is None:
@@ -88,39 +86,24 @@ def largest_inside(
     normals = planes @ transform.T
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     # The offsets are set last and in the caller's coordinates, so that rounding above cannot matter.
-    nearest, owner = surface.nearest(normals), fit.owners(planes)
+    nearest, owner = fit.surface.nearest(normals), fit.owners(planes)
     used = np.unique(owner)
     return normals[used], np.array([nearest[owner == plane, plane].min() for plane in used]) - CLEARANCE
 
 
-def fewer_facets(corners: Floats, max_facets: int) -> Polytope:
-    """The hull of some of a polytope's corners, chosen one by one to add the most volume."""
-    centre, transform = whitening(corners)
-    points = (corners - centre) @ transform
-    dimension = points.shape[1]
-    chosen = [int(np.linalg.norm(points, axis=1).argmax())]
-    chosen += qr((points - points[chosen[0]]).T, pivoting=True)[2][:dimension].tolist()
-    # A polygon has as many sides as corners. With triangles for facets, each corner adds two.
-    while len(chosen) < min(len(points), max_facets if dimension == 2 else max_facets // 2 + 2):
-        hull = ConvexHull(points[chosen])
-        sizes = np.abs(np.linalg.det(hull.points[hull.simplices] - (hull.points.mean(axis=0))))
-        heights = -(hull.equations[:, :-1] @ hull.points.mean(axis=0) + hull.equations[:, -1])
-        beyond = np.maximum(points @ hull.equations[:, :-1].T + hull.equations[:, -1], 0.0)
-        chosen.append(int((beyond @ (sizes / heights)).argmax()))
-    return Polytope.from_vertices(corners[chosen])
-
-
 class _Fit:
-    def __init__(self, surface: Surface, centre: Floats, transform: Floats, importance: Floats, keep: Floats) -> None:
-        self.surface, self.centre, self.transform = surface, centre, transform
+    def __init__(
+        self, surface: Surface, blocking: Bools, centre: Floats, transform: Floats, importance: Floats, keep: Floats
+    ) -> None:
+        self.surface, self.centre, self.transform = replace(surface, faces=surface.faces[blocking]), centre, transform
         self.points = (surface.points - centre) @ transform
         planes, sizes = polar_planes(self.points[surface.corners])
-        self.own_planes, self.importance = planes, importance
-        self.face_weights = (sizes / sizes.sum() + 0.05 / len(sizes)) * np.sqrt(importance)
+        self.own_planes, self.importance = planes[blocking], importance[blocking]
+        face_weights = (sizes / sizes.sum() + 0.05 / len(sizes)) * np.sqrt(importance)
         corners, position = np.unique(surface.corners, return_inverse=True)
-        spread = np.bincount(position.ravel(), np.repeat(self.face_weights, surface.corners.shape[1]))
+        spread = np.bincount(position.ravel(), np.repeat(face_weights, surface.corners.shape[1]))
         self.targets = np.vstack([self.points[corners], self.points[surface.corners].mean(axis=1)])
-        self.weights = np.concatenate([0.4 * spread / surface.corners.shape[1], 0.6 * self.face_weights])
+        self.weights = np.concatenate([0.4 * spread / surface.corners.shape[1], 0.6 * face_weights])
         for point in (keep - centre) @ transform:
             self.weights[np.linalg.norm(self.points[corners] - point, axis=1).argmin()] += 1 / len(keep)
 

@@ -21,8 +21,10 @@ class Anchors:
     flows: Flows
 
     def slack(self, flows: Flows) -> Floats:
+        """Of every limit, and then in one more column whether there is a power flow at all."""
         low, high = self.search.vm_range
-        return usable_slack(self.search.system, flows, low == high)
+        solved = np.where(np.isfinite(flows.exchange), np.inf, np.nan)
+        return np.column_stack([usable_slack(self.search.system, flows, low == high), solved])
 
     def homes(self, vm: Floats) -> Ints:
         """For each voltage, the anchor that a point can move towards without leaving an end slice."""
@@ -76,6 +78,9 @@ def find_anchors(search: Search, guess: tuple[Complexes, float] | None = None) -
     system, (low, high) = search.system, search.vm_range
     _watch_extremes(search)
     powers, middle = guess or (system.controls.middle, (low + high) / 2)
+    if guess is None and search.watch.weak:
+        idle = system.controls.clipped(0 * powers[None])[0]
+        powers = idle + 0.02 * (powers - idle)
     vm = np.array([middle] if low == high else [middle, low, high])
     start = system.feeder.power_flow(np.tile(powers, (len(vm), 1)), vm)
     start = system.feeder.flows(start.powers, vm, np.nan_to_num(start.currents))
@@ -93,7 +98,7 @@ def find_anchors(search: Search, guess: tuple[Complexes, float] | None = None) -
     if guess is not None and not (found.slack(found.flows[:1]) > 0).all():
         found = Anchors(search, found.flows.replaced(np.array([0]), start[:1]))
     slack = found.slack(found.flows)
-    inside = (slack > 0).all(axis=1) & np.isfinite(found.flows.exchange)
+    inside = (slack > 0).all(axis=1)
     if not inside[0]:
         return None
     _set_margins(search, found.flows[inside], slack[inside])
@@ -108,6 +113,7 @@ def _watch_extremes(search: Search) -> None:
     corners = [p.real + 1j * q.imag for p in (least, most) for q in (least, most)]
     powers = controls.clipped(np.array(corners * 2).reshape(8, len(controls)))
     flows = feeder.power_flow(powers, np.repeat(search.vm_range, 4))
+    search.watch.weak = not (np.abs(flows.voltages - flows.vm[:, None] * feeder.w) < 0.4).all()
     search.watch.notice(flows.voltages[np.isfinite(flows.exchange)])
 
 
@@ -117,4 +123,4 @@ def _set_margins(search: Search, anchors: Flows, slack: Floats) -> None:
 
     watch = search.watch
     watch.margin = margin(np.minimum(watch.slack(anchors.voltages).T, watch.span))
-    search.units.facet_margin = margin(slack[:, search.system.limits.network_rows :])
+    search.units.facet_margin = margin(slack[:, search.system.limits.network_rows : -1])

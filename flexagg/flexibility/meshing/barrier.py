@@ -109,6 +109,8 @@ class Batch:
         slack_step = -residual - change
         shrink = -(slack_step / state.slack).min(axis=0)
         swing = np.abs(output_step[2:]).max(axis=0, initial=0.0)  # keeps the linearisation meaningful
+        if watch.weak:
+            swing = np.maximum(swing, 10 * linear.voltage_swing(step))
         length = 1 / np.maximum(np.maximum(shrink / 0.95, 2 * swing), 1.0)
         self._move(length, step, slack_step, pull + stiffness * change, multiplier)
 
@@ -132,10 +134,10 @@ class Batch:
         injections = feeder.injections(powers)
         voltages = feeder.voltages(vm, feeder.relax(injections, vm, feeder.relax(injections, vm, state.currents.T)))
         currents = np.conj(injections / voltages[:, feeder.active])
-        watch.notice(voltages, within=0.3 * self.goals.centre)
-        if missing := len(watch.c_w) - len(state.multiplier):
+        watch.notice(voltages, within=0.3 * (watch.weak or self.goals.centre))
+        if missing := len(watch.outputs.c_w) - len(state.multiplier):
             state.multiplier = np.vstack([state.multiplier, np.zeros((missing, len(vm)))])
-        linear = Linearisation(feeder, watch.c_w, watch.c_z, vm, currents, voltages)
+        linear = Linearisation(feeder, watch.outputs, vm, currents, voltages)
         state.currents, state.adjoint = currents.T, linear.correct(state.multiplier, state.adjoint)
         state.x[Y, self.units.ports] = linear.values[2 : self.first]
         return linear
@@ -144,7 +146,7 @@ class Batch:
         """Give slacks and duals to the rows that have none yet."""
         state, watch, new = self.state, self.watch, slice(len(self.state.slack), None)
         weight, span = self.units.weights_and_spans(self.rows)
-        self.weight = np.concatenate([weight, np.full(len(watch.rows), min(0.1, 2 / (len(watch.rows) + 1)))])[:, None]
+        self.weight = np.concatenate([weight, watch.weights(self.goals.centre)])[:, None]
         self.weight[:2] = 0.3 if self.goals.centre else 0.02  # the ends of the voltage range
         self.span = np.concatenate([span, watch.span[watch.rows]])[:, None]
         floor = self.span[new] * np.where(room[new] > 0, 1e-3, 0.1 * np.sqrt(state.barrier))

@@ -13,7 +13,8 @@ from flexagg.sets.polytope import Polytope
 
 _STIFFNESS = 1e5
 _INSET = 0.004  # at the very boundary the cost's slope is infinite
-_MAX_PIECES = 100
+_MAX_PIECES = 64
+_SAMPLES = {1: 32, 2: 96, 3: 224}  # by dimension
 
 
 def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, tolerance: float) -> ValueFunction:
@@ -34,7 +35,7 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
         points = np.column_stack([points[:, :2], np.clip(points[:, VM_AXIS], *anchors.search.vm_range)])
         held = np.zeros(len(points), dtype=bool)
         goals = Goals(
-            0 * points, points, np.tile(stiffness, (len(points), 1)), held, 1 / spread, last_barrier=3e-5, iterations=40
+            0 * points, points, np.tile(stiffness, (len(points), 1)), held, 1 / spread, last_barrier=3e-5, iterations=30
         )
         flows, slopes, solved = anchors.search.solve(goals, anchors.starts(points[:, VM_AXIS]))
         costs = system.controls.cost(flows.powers, flows.voltages) + system.network.fixed_cost
@@ -46,4 +47,4 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
         return Quadratic.fit(*oracle(np.vstack([inset[spread_out(inset / extent, 0.3)], region.sample(60, 0)]))[:2])
     inset = inset[np.argsort(inset[:, 0], kind="stable")]  # of near twins, keep the one that exports more
     starts = np.vstack([inset[spread_out(inset / extent, 0.1)], centre])
-    return fit_max_affine(oracle, starts, tolerance * spread, _MAX_PIECES, 40 * max(len(mesh.axes), 1) ** 2)
+    return fit_max_affine(oracle, starts, tolerance * spread, _MAX_PIECES, _SAMPLES[len(mesh.axes)])

@@ -4,17 +4,29 @@ import numpy as np
 from scipy.spatial import QhullError
 
 from flexagg.arrays import Floats
+from flexagg.errors import CertificateError
 from flexagg.flexibility.meshing.surface import ThinRegion, emphasis
-from flexagg.flexibility.proof.cover import outer_surface
+from flexagg.flexibility.proof.cover import check_cover, outer_surface
 from flexagg.flexibility.proof.mesh import P_AXIS, Q_AXIS, VM_AXIS, Mesh
-from flexagg.sets.inner import CLEARANCE, Surface, largest_inside, polar_planes
+from flexagg.sets.inner import CLEARANCE, largest_inside, polar_planes
 from flexagg.solvers.lp import solve_lp
+
+_END_IMPORTANCE = 4.0  # users expect the offer to reach the voltages that they asked for
 
 
 def fence(mesh: Mesh, max_facets: int, tolerance: float) -> tuple[Floats, Floats]:
     """Rows A·x ≤ b over the mesh's axes."""
     if not mesh.axes:
         return np.empty((0, 0)), np.empty(0)
+    try:
+        rows = _planes(mesh, max_facets, tolerance)
+        check_cover(mesh, *rows)  # a curved sheet need not hold the centre of its own hull
+    except (QhullError, np.linalg.LinAlgError, CertificateError) as error:
+        raise ThinRegion("its region is too thin and curved for a convex polytope") from error
+    return rows
+
+
+def _planes(mesh: Mesh, max_facets: int, tolerance: float) -> tuple[Floats, Floats]:
     surface, corners = outer_surface(mesh), mesh.flows.points[:, mesh.axes]
     if len(mesh.axes) == 1:
         normals = np.array([[1.0], [-1.0]])
@@ -25,15 +37,12 @@ def fence(mesh: Mesh, max_facets: int, tolerance: float) -> tuple[Floats, Floats
     levels = (corners @ ends.T).max(axis=0)
     in_end = surface.nearest(ends) >= levels
     ends, levels = ends[in_end.any(axis=0)], levels[in_end.any(axis=0)]
-    side = Surface(surface.points, surface.radii, surface.round_axes, surface.faces[~in_end.any(axis=1)])
-    outward = polar_planes(corners[side.corners] - corners[np.unique(side.corners)].mean(axis=0))[0]
-    importance = emphasis(outward, mesh.axes)
-    try:
-        found = largest_inside(side, importance, export_ridge(corners, mesh.axes), max_facets - len(ends), tolerance)
-    except (QhullError, np.linalg.LinAlgError) as error:
-        raise ThinRegion("its region has no interior") from error
+    outward = polar_planes(corners[surface.corners] - corners[np.unique(surface.corners)].mean(axis=0))[0]
+    side, ridge = ~in_end.any(axis=1), export_ridge(corners, mesh.axes)
+    importance = np.where(side, emphasis(outward, mesh.axes), _END_IMPORTANCE)
+    found = largest_inside(surface, side, importance, ridge, max_facets - len(ends), tolerance)
     if found is None:
-        raise ThinRegion("its region is too thin and curved for a convex polytope")
+        raise CertificateError(f"no polytope with {max_facets} facets was found inside the mesh")
     return np.vstack([found[0], ends]), np.concatenate([found[1], levels])
 
 

@@ -82,7 +82,9 @@ def _stiff_outputs(linear: Linearisation, model: Model, inverse: Floats, first: 
     problems = np.arange(mobility.shape[1])
 
     def stiffest(stiffness: Floats) -> Ints:
-        felt = np.nan_to_num(stiffness * mobility)
+        felt = stiffness * mobility
+        if not (felt > _FELT).any():
+            return np.empty((0, len(problems)), dtype=int)
         # One degenerate problem, with a whole feeder on its voltage limit, must not slow down the batch.
         most = _SPARE + np.sort((felt > _BINDING).sum(axis=0))[len(problems) // 2]
         return np.argsort(-felt, axis=0)[: min((felt > _FELT).sum(axis=0).max(), most)]

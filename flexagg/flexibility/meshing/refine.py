@@ -15,17 +15,21 @@ from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.grid.feeder import Flows
 from flexagg.sets.inner import polar_planes
 
-_SPLIT_ROUNDS = 3
-_SPLITS_PER_ROUND = 56
+_USUAL_ROUNDS, _MOST_ROUNDS = 3, 9
+_OUTER_SPLITS, _INNER_SPLITS = 56, 256  # in one round; only the outer ones need the optimiser
 _PULL_ROUNDS = 40
 _REACH = 0.15  # how far beyond a face, as a share of its distance from the centre, its new vertex is aimed
 
 
+class NearCollapse(CertificateError):
+    """The bounds on the power flow do not close."""
+
+
 def certifiable(anchors: Anchors, mesh: Mesh, tolerance: float) -> Mesh:
     """Raises `CertificateError` if even a mesh that is pulled onto its anchors does not pass."""
-    for _ in range(_SPLIT_ROUNDS):
+    for round_ in range(_MOST_ROUNDS):
         mesh = _enclosable(anchors, mesh)
-        finer = _split(anchors, mesh, tolerance)
+        finer = _split(anchors, mesh, tolerance, patient=round_ < _USUAL_ROUNDS)
         if finer is mesh:
             break
         mesh = finer
@@ -49,17 +53,17 @@ def _pulled(anchors: Anchors, mesh: Mesh, share: Floats) -> Mesh:
 
 
 def _enclosable(anchors: Anchors, mesh: Mesh) -> Mesh:
-    """Near voltage collapse the bounds do not close. Halve the long edges, and failing that shrink the mesh."""
-    for attempt in range(24):
+    """Near voltage collapse the bounds do not close. A slightly smaller mesh may do."""
+    for _attempt in range(4):
         try:
             _ = mesh.bounds
         except CertificateError:
-            if attempt == 23:
-                raise
-            mesh = _pulled(anchors, mesh, np.full(len(mesh.flows), 0.04 * (1 + attempt / 2)))
+            if not mesh.axes:
+                break
+            mesh = _pulled(anchors, mesh, np.full(len(mesh.flows), 0.04))
         else:
-            break
-    return mesh
+            return mesh
+    raise NearCollapse("it can come so near voltage collapse that its power flow cannot be bounded")
 
 
 def _pulls(anchors: Anchors, mesh: Mesh) -> Floats:
@@ -88,15 +92,18 @@ def _pulls(anchors: Anchors, mesh: Mesh) -> Floats:
     return pulls
 
 
-def _split(anchors: Anchors, mesh: Mesh, tolerance: float) -> Mesh:
+def _split(anchors: Anchors, mesh: Mesh, tolerance: float, patient: bool) -> Mesh:
+    """Split the edges that cost the most. Unless `patient`, only if some cost far more than the tolerance."""
     if not mesh.axes:
         return mesh
     polar, weight, dent = _outer_edges(mesh)
     pulls = _pulls(anchors, mesh).max(axis=1)
     outer = polar.any(axis=1)
-    loss = (pulls + dent) * np.where(outer, weight, np.sqrt(weight))
-    chosen = np.argsort(-loss, kind="stable")[: min(_SPLITS_PER_ROUND, np.count_nonzero(loss > 1.5 * tolerance))]
-    if not len(chosen):
+    loss = (pulls + dent) * weight
+    chosen = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss > 1.5 * tolerance)]
+    rank = np.where(outer[chosen], np.cumsum(outer[chosen]) / _OUTER_SPLITS, np.cumsum(~outer[chosen]) / _INNER_SPLITS)
+    chosen = chosen[rank <= 1]
+    if not len(chosen) or not (patient or (loss / np.sqrt(weight)).max() > 10 * tolerance):
         return mesh
     a, b = mesh.edges[chosen].T
     middles = anchors.between(mesh.flows[a], mesh.flows[b], np.full(len(chosen), 0.5))

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexagg.arrays import Complexes, Floats, Ints
+from flexagg.flexibility.meshing.sensitivity import Outputs
 from flexagg.flexibility.system import System
 
 _GUARDS = (0.75, 1.3)  # p.u.: where the grid sets no voltage limit, the search still stays clear of collapse
@@ -28,15 +29,15 @@ class Watch:
             self.bound[system.unaffected[self.output]] = np.inf
         self.span = np.concatenate([np.full(2 * count, _VOLTAGE_SPAN), np.full(ends, _LOADING_SPAN)])
         self.is_loading = self.output >= count
+        self.weak = False  # whether the devices can drive the feeder towards collapse
         self.margin = np.zeros(len(self.bound))
         self._has_bound = np.zeros(len(self.bound), dtype=bool)
         self._neighbours = self._adjacency()
         self._tie_break = np.arange(len(self.bound))[:, None] * 1e-13
 
         self.rows: Ints = np.empty(0, dtype=int)
-        # Outputs c_w·v0 + c_z·i: the current from the parent for P and for Q, the ports' voltages, the watched rows.
-        self.c_w: Complexes = np.full(2, feeder.head_w)
-        self.c_z: Complexes = np.tile(feeder.head_z, (2, 1))
+        # The current from the parent for P and for Q, the ports' voltages, the watched rows.
+        self.outputs = Outputs.of(feeder, np.full(2, feeder.head_w), np.tile(feeder.head_z, (2, 1)))
         self._append(system.controls.nodes[len(system.network.devices) :])
 
     def _adjacency(self) -> sp.csr_array:
@@ -53,8 +54,8 @@ class Watch:
     def _append(self, outputs: Ints) -> None:
         feeder = self._system.feeder
         functionals = feeder.outputs[outputs].toarray()
-        self.c_w = np.concatenate([self.c_w, functionals @ feeder.w])
-        self.c_z = np.vstack([self.c_z, feeder.z.rows(functionals)])
+        new = Outputs.of(feeder, functionals @ feeder.w, feeder.z.rows(functionals))
+        self.outputs = Outputs(*map(np.concatenate, zip(self.outputs, new, strict=True)))
 
     def slack(self, voltages: Complexes) -> Floats:
         """Of every row, watched or not: (rows, cases)."""
@@ -77,10 +78,16 @@ class Watch:
                 self.rows = np.concatenate([self.rows, new])
                 self._append(self.output[new])
 
+    def weights(self, centre: bool) -> Floats:
+        """In the barrier, where all units together weigh 4. Each kind of limit weighs the same, however many rows."""
+        kind = np.where(self.is_loading, 2, self.sign < 0)[self.rows]
+        share = 1 / np.bincount(kind)[kind]
+        return 2 * share if centre else np.minimum(0.1, 0.7 * share)
+
     def prune(self, voltages: Complexes) -> None:
         """Given some solutions, stop watching the rows that have been far from binding in all solutions so far."""
         slack = self.slack(voltages) / self.span[:, None]
         self._has_bound |= (slack < _BINDING).any(axis=1)
         kept = self._has_bound[self.rows]
-        outputs = np.concatenate([np.ones(len(self.c_w) - len(kept), dtype=bool), kept])
-        self.rows, self.c_w, self.c_z = self.rows[kept], self.c_w[outputs], self.c_z[outputs]
+        outputs = np.concatenate([np.ones(len(self.outputs.c_w) - len(kept), dtype=bool), kept])
+        self.rows, self.outputs = self.rows[kept], Outputs(*(values[outputs] for values in self.outputs))

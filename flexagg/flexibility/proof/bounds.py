@@ -173,14 +173,14 @@ def tolerated_sag(slack_a: Floats, slack_b: Floats, dimension: int) -> Floats:
     return slack_a + slack_b + 2 / max(dimension, 1) * np.sqrt(slack_a * slack_b)
 
 
-def usable_slack(system: System, flows: Flows, vm_fixed: bool) -> Floats:
+def usable_slack(system: System, flows: Flows, vm_fixed: bool, still: bool = False) -> Floats:
     """The slack less the allowance for rounding.
 
     At a fixed interface voltage, a limit that no control can influence has one value in the whole mesh. It needs no
-    slack, and is either kept (inf) or broken (negative).
+    slack, and is either kept (inf) or broken (negative). In a mesh that is `still`, a single point, that is so of all.
     """
     slack = system.slack(flows) - ROUNDING
     if vm_fixed:
-        constant = np.flatnonzero(system.unaffected[system.limits.output[: system.limits.network_rows]])
+        constant = np.flatnonzero(still | system.unaffected[system.limits.output[: system.limits.network_rows]])
         slack[:, constant] = np.where(slack[:, constant] >= -ON_LIMIT, np.inf, slack[:, constant])
     return slack

@@ -41,7 +41,7 @@ class Mesh:
 
     @cached_property
     def slack(self) -> Floats:
-        return usable_slack(self.system, self.flows, vm_fixed=np.ptp(self.flows.vm) == 0)
+        return usable_slack(self.system, self.flows, np.ptp(self.flows.vm) == 0, still=len(self.flows) == 1)
 
     @cached_property
     def sags(self) -> tuple[Ints, Floats, Floats]:
