@@ -3,9 +3,6 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from flexagg.cli import console, inputs, stored
 from flexagg.cli.folder import Folder
 from flexagg.errors import CertificateError, NoSolutionError
@@ -75,23 +72,17 @@ def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], fo
 
 def _certified_share(flex: Flexibility) -> float | None:
     with console.progress("Outline slices", None) as bar:
-        outline = section.outline_of(flex, progress=lambda _: bar.update())
+        outline = flex.trace_outline(progress=lambda _: bar.update())
     if outline.empty:
         console.tell("warning: the solver found no point of the outline. The offer does not depend on it.")
         return None
     offer = flex.offer
     if not offer.certified:
         return None
-    share = _share_of_range(offer.vertices, outline) if offer.is_flat else flex.certified_share
+    share = flex.certified_share
     measure = "range" if offer.is_flat else "volume" if section.spans_voltages(offer) else "area"
     print(f"  Certified share: {100 * share:.1f} % of the outline's {measure}")
     return share
-
-
-def _share_of_range(corners: pd.DataFrame, outline: pd.DataFrame) -> float:
-    """Along P or Q, whichever the outline is longer in."""
-    offered, whole = (np.ptp(table[["p_mw", "q_mvar"]].to_numpy(), axis=0) for table in (corners, outline))
-    return min(float(offered[whole.argmax()] / whole.max()), 1.0) if whole.max() > 1e-6 else 1.0
 
 
 def _tables(flex: Flexibility, folder: Folder, outline: bool, deviation: bool) -> None:

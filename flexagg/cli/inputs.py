@@ -54,7 +54,7 @@ def input_files(args: Namespace) -> list[Path]:
 def examined(args: Namespace, *, defaults: bool = False) -> Opened:
     """With `defaults`, a grid that declares no flexibility gets the default rules."""
     if is_study_file(args.grid):
-        study = load_study(args.grid, devices=args.devices)
+        study = load_study(args.grid, devices=args.devices, task="coordinate" if args.command == "run" else None)
         return Opened(study.net, study, findings(study.net))
     net = load_grid(args.grid)
     if _is_readable(net) and (args.devices or (defaults and not declares_flexibility(net))):

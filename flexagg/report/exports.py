@@ -55,7 +55,7 @@ def _table(source: Source, table: str) -> pd.DataFrame:
         return offer.vertices if table == "corners" else offer.halfspaces
     if not isinstance(source, Flexibility):
         raise InputError("An offer holds no outline. Export it from the result of aggregate.")
-    return section.outline_of(source)
+    return source.outline
 
 
 def _measured(frame: pd.DataFrame, offer: Offer, deviation: bool) -> pd.DataFrame:

@@ -47,7 +47,10 @@ class Stretches:
 
 
 def stretches(points: Floats, limited_by: Sequence[str]) -> list[Stretches]:
-    """A limit binds on a segment if it does at both ends. Ends that share none get half of the segment each."""
+    """A limit binds on a segment if it does at both ends.
+
+    If only one end has a network limit, that is the corner at which it begins. Other ends that differ get half each.
+    """
     found = {kind: Stretches(kind) for kind in _KINDS}
     binding = [_by_kind(text) for text in limited_by]
 
@@ -60,6 +63,8 @@ def stretches(points: Floats, limited_by: Sequence[str]) -> list[Stretches]:
         here, there = binding[k], binding[(k + 1) % len(points)]
         if common := here.keys() & there.keys():
             add(start, end, common, {kind: here[kind] + there[kind] for kind in common})
+        elif _DEVICES in here or _DEVICES in there:
+            add(start, end, {_DEVICES}, {_DEVICES: []})
         else:
             add(start, (start + end) / 2, set(here), here)
             add((start + end) / 2, end, set(there), there)

@@ -46,12 +46,12 @@ def plot_region(
     origin, corners = section.origin_of(offer, deviation), section.corners_at(offer, vm_pu)
     traced = None
     if outline and isinstance(source, Flexibility) and offer.model != "dc":
-        traced = section.outline_of(source, vm_pu)
+        traced = source.trace_outline(vm_pu=vm_pu)
 
     ax = canvas.axes_or_new(ax)
     entries = [(section.draw_corners(ax, corners - origin, canvas.BLUE), _offer_label(offer, corners, traced))]
     entries += _draw_tolerance(ax, offer, corners - origin)
-    entries += _draw_points(ax, offer, point, origin)
+    entries += _draw_points(ax, offer, point, origin, vm_pu)
     entries += [] if traced is None else _draw_outline(ax, traced, origin)
     ax.set(xlabel=canvas.power_label("P", deviation), ylabel=canvas.power_label("Q", deviation))
     canvas.tidy_axes(ax)
@@ -97,7 +97,9 @@ def _draw_tolerance(ax: Axes, offer: Offer, corners: Floats) -> list[tuple[Artis
     return [(ax.fill(*hull.T, facecolor=(canvas.BLUE, 0.13))[0], f"Delivered within {' and '.join(within)}")]
 
 
-def _draw_points(ax: Axes, offer: Offer, setpoint: list[float] | None, origin: Floats) -> list[tuple[Artist, str]]:
+def _draw_points(
+    ax: Axes, offer: Offer, setpoint: list[float] | None, origin: Floats, vm: float
+) -> list[tuple[Artist, str]]:
     entries: list[tuple[Artist, str]] = []
     styles = (
         ("Operating point", offer.operating_point, "o", "white", canvas.INK, 8),
@@ -108,7 +110,9 @@ def _draw_points(ax: Axes, offer: Offer, setpoint: list[float] | None, origin: F
             continue
         p, q = point[0], 0.0 if offer.model == "dc" else point[1]
         (handle,) = ax.plot(p - origin[0], q - origin[1], marker, mfc=face, mec=edge, markersize=size, zorder=5)
-        entries.append((handle, f"{name}: {p:.4g} MW" + f", {q:.4g} Mvar" * (offer.model != "dc")))
+        label = f"{name}: {p:.4g} MW" + f", {q:.4g} Mvar" * (offer.model != "dc")
+        elsewhere = len(point) == 3 and abs(point[2] - vm) > 5e-4
+        entries.append((handle, label + (section.at_voltage(offer, point[2]) if elsewhere else "")))
     return entries
 
 

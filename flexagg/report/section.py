@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import shapely
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -12,10 +11,8 @@ from flexagg.arrays import Floats
 from flexagg.errors import InputError
 from flexagg.flexibility.aggregation import Flexibility
 from flexagg.flexibility.offer import Offer
-from flexagg.flexibility.passes import Progress
 
 Source = Flexibility | Offer
-_COARSEST = 0.2
 MODEL_NAMES = {"ac": "AC", "dc": "DC", "lindistflow": "LinDistFlow"}
 
 
@@ -53,11 +50,6 @@ def usual_voltage(offer: Offer) -> float:
 def corners_at(offer: Offer, vm: float) -> Floats:
     """(P, Q), counter-clockwise. The two ends of a DC offer lie on the P axis."""
     return np.array(offer.slice(vm).vertices[["p_mw", "q_mvar"]], dtype=float)
-
-
-def outline_of(flex: Flexibility, vm: float | None = None, progress: Progress = None) -> pd.DataFrame:
-    """Behind a flat offer lies a sliver. Its sides jump between the solver's local optima, so they are left coarse."""
-    return flex.trace_outline(vm_pu=vm, tolerance=_COARSEST if flex.offer.is_flat else None, progress=progress)
 
 
 def area(points: Floats) -> float:

@@ -80,7 +80,7 @@ def plot_3d(source: Source, *, ax: Axes | None = None, outline: bool = False, ti
     _draw_body(space, offer)
     entries: list[tuple[Artist, str]] = [(Patch(facecolor=(canvas.BLUE, 0.5)), section.offer_name(offer))]
     if outline and isinstance(source, Flexibility):
-        for _, ring in section.outline_of(source).groupby("vm_pu"):
+        for _, ring in source.outline.groupby("vm_pu"):
             points = ring[list(COLUMNS)].to_numpy()
             space.plot(*np.vstack([points, points[:1]]).T, color="#d55e00", linewidth=0.9, zorder=3)
         entries.append((Line2D([], [], color="#d55e00"), "Outline"))

@@ -53,8 +53,9 @@ def test_limits_are_grouped_by_kind():
     square = np.array([[0.0, 0], [2, 0], [2, 2], [0, 2]])
     many = "; ".join(f"max_vm_pu at bus {bus}" for bus in range(5))
     found = stretches(square, [many, "max_vm_pu at bus 4; loading of line 7", "loading of line 7", "device limits"])
+    assert [len(one.first) for one in stretches(square[:2], [many, "loading of line 7"])] == [2, 2]
     lengths = {one.label: sum(np.linalg.norm(end - start) for start, end in one.first) for one in found}
-    assert lengths == {"Upper voltage limit: bus 4, 0, 1 and 2 more": 3, "Line loading: line 7": 3, "Device limits": 2}
+    assert lengths == {"Upper voltage limit: bus 4, 0, 1 and 2 more": 2, "Line loading: line 7": 2, "Device limits": 4}
 
 
 @pytest.fixture(scope="module", params=["range", "flat", "point", "dc", "ellipsoid"])
