@@ -76,7 +76,8 @@ class LinearRegion:
             raise NoSolutionError(f"The {model} model has no dispatch for {self.offer.nearest(*point)}")
         found, devices = cheapest.opf.read(), self.network.devices
         p, q = np.clip(found.p, devices.min_p, devices.max_p), np.clip(found.q, devices.min_q, devices.max_q)
-        exchange = np.append(from_model(found.exchange, model)[:2], point[2])
+        reached = from_model(found.exchange, model)
+        exchange = np.where(np.abs(reached - point) < 1e-9, point, reached)  # without the solver's rounding
         return Delivery(
             SetPoints.of(self.network, found.vm, p, q), exchange, self.problem.requests(found), found.cost, True
         )

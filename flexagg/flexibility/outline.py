@@ -7,15 +7,16 @@ import numpy as np
 import pyomo.environ as pyo
 
 from flexagg.adp.boundary import BoundaryPoint, trace_outline
-from flexagg.arrays import Floats
+from flexagg.arrays import Complexes, Floats
 from flexagg.flexibility.local import Problem, allow_only
 from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
+from flexagg.opf.base import Solution
 from flexagg.opf.limits import DEVICE_LIMITS
-from flexagg.opf.terms import values
 from flexagg.sets.polytope import Polytope
 from flexagg.solvers.nlp import Nlp
 
 SLICES = 9
+_DENT = 1e-3  # of the extent: a point this far inside its neighbours' chord may be a local optimum
 _TIP = 2e-3  # of the range: where the region tapers, its last slice is this far inside
 
 
@@ -57,6 +58,7 @@ class _Oracle:
         self.nlp = Nlp(opf.model, options={"mu_init": 1e-2, "tol": 1e-8, "max_iter": 150})
         self.points = mesh.flows.points
         self.extent = np.maximum(np.ptp(self.points, axis=0), 1e-6)
+        self.found: dict[float | None, list[Solution]] = {}  # by the voltage of the slice
 
     def voltages(self) -> list[float]:
         low, high = self.vm_range
@@ -78,14 +80,41 @@ class _Oracle:
             if axis in fixed:
                 variable.fix(fixed[axis])
                 score -= 2 * np.abs(self.points[:, axis] - fixed[axis]) / self.extent[axis]
-        count = len(self.mesh.system.network.devices)
+        flows, count = self.mesh.flows, len(self.mesh.system.network.devices)
         for vertex in (int(score.argmax()), 0):
-            powers = self.mesh.flows.powers[vertex]
-            self.opf.start(self.mesh.flows.voltages[vertex], powers.real[:count], powers.imag[:count], powers[count:])
-            if self.nlp.solve().ok:
-                point = values(self.opf.exchange)
-                return BoundaryPoint(point, "; ".join(self._binding(point)))
-        return None
+            powers = flows.powers[vertex]
+            if best := self._solve(flows.voltages[vertex], powers.real[:count], powers.imag[:count], powers[count:]):
+                break
+        else:
+            return None
+        known = self.found.setdefault(fixed.get(VM_AXIS), [])
+        for start in self._around_dent(best[0].exchange, known, direction, fixed):
+            other = self._solve(start.voltages, start.p, start.q, start.ports[:, :2] @ np.array([1, 1j]))
+            if other and direction @ other[0].exchange > direction @ best[0].exchange:
+                best = other
+        known.append(best[0])
+        return BoundaryPoint(best[0].exchange, best[1])
+
+    def _solve(self, voltages: Complexes, p: Floats, q: Floats, ports: Complexes) -> tuple[Solution, str] | None:
+        self.opf.start(voltages, p, q, ports)
+        if not self.nlp.solve().ok:
+            return None
+        solution = self.opf.read()
+        return solution, "; ".join(self._binding(solution.exchange))
+
+    def _around_dent(
+        self, point: Floats, known: list[Solution], direction: Floats, fixed: dict[int, float]
+    ) -> list[Solution]:
+        """The points on both sides of a grid line, as new starts, if this one lies inside their chord."""
+        axis = min(fixed, default=VM_AXIS)
+        if axis == VM_AXIS or not known:
+            return []
+        offsets = np.array([one.exchange for one in known]) - point
+        aside, ahead = offsets[:, axis] / self.extent[axis], offsets @ direction
+        if not aside.min() < 0 < aside.max():
+            return []
+        a, b = (int(np.where(side * aside > 0, ahead - 2 * np.abs(aside), -np.inf).argmax()) for side in (-1, 1))
+        return [known[a], known[b]] if np.interp(0.0, aside[[a, b]], ahead[[a, b]]) > _DENT else []
 
     def _binding(self, point: Floats) -> list[str]:
         names = [name for name in self.opf.binding() if name != DEVICE_LIMITS]
