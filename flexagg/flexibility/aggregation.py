@@ -57,7 +57,7 @@ def aggregate(
             the default gives the exact cost, which is piecewise quadratic.
         max_facets: The most facets that the offer may have.
         tolerance: How finely the boundary is resolved, as a share of the region's width.
-        shape: "polytope", or the largest "box", "ball" or "ellipsoid" inside it.
+        shape: "polytope", or the largest "box", "ball" or "ellipsoid" inside it; see `Offer.reduced`.
         workers: Processes for the lower grids. By default as many as pay off. The result does not depend on it.
         progress: Called with the name of each subsystem that is done.
 

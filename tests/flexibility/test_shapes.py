@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -103,6 +104,13 @@ def test_coordinate_over_simple_shapes(shape):
     assert [offer.facets for offer in result.offers.values()] == [6 if shape == "box" else 1] * 2
     assert judge.limit_violations(judge.run_pandapower(result.apply(net))) == []
     assert result.interfaces.filter(like="mismatch").abs().max().max() < 1e-5
+
+
+def test_the_manual_runs(tmp_path, monkeypatch):
+    text = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    assert flexagg.Offer.load("box.json").vm_range == (0.98, 1.02)
 
 
 def test_a_slanted_flat_offer_has_an_ellipse_but_no_box(tmp_path):
