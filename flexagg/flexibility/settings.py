@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 from flexagg.errors import InputError
 
@@ -34,10 +35,10 @@ class Settings:
         return self.tolerance or (0.004 if over_voltage else 0.002)
 
 
-def voltage_range(vm_pu: object) -> tuple[float, float]:
+def voltage_range(vm_pu: Any) -> tuple[float, float]:
     """One voltage, or a pair of them, as (lowest, highest)."""
     try:
-        low, high = (vm_pu, vm_pu) if isinstance(vm_pu, Real) else vm_pu  # type: ignore[misc]
+        low, high = (vm_pu, vm_pu) if isinstance(vm_pu, Real) else vm_pu
         bounds = float(low), float(high)
     except (TypeError, ValueError):
         raise InputError(f"vm_pu must be a number or a pair (lowest, highest), not {vm_pu!r}.") from None

@@ -146,6 +146,9 @@ def _restored(
     arrays: dict[str, np.ndarray],
     path: Path,
 ) -> Summary:
+    for name, child in below.items():
+        if child.region is not None and (child.region.offer.tolerance_mw or child.region.offer.tolerance_mvar):
+            raise CertificateError(f"{path} has been changed: {name} has a tolerance, which its parent cannot allow.")
     nodes, ports = part.contents(below)
     if entry["offer"] is None:
         return Summary(None, entry["reason"], nodes, ports)

@@ -78,7 +78,8 @@ class System:
         _, group = connected_components(abs(self.network.admittance[1:, 1:]), directed=False)
         group = np.concatenate([[-1], group])
         controlled = np.isin(group, group[self.controls.nodes[self.controls.ranges != 0]]) & (group >= 0)
-        return ~controlled[self.output_nodes()].any(axis=0)
+        start, end = self.output_nodes()
+        return ~(controlled[start] | controlled[end])
 
     def limit_name(self, row: int) -> str:
         limits, nodes, branches = self.limits, self.network.nodes, self.network.branches

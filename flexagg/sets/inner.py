@@ -16,6 +16,7 @@ from flexagg.arrays import Bools, Floats, Ints
 from flexagg.solvers.lp import solve_lp
 
 CLEARANCE = 1e-8  # between the polytope and the surface, so that another machine's rounding finds them apart too
+_ROUNDS = {2: 5, 3: 2}
 _TRUST = 0.15  # how far a plane may move in one round, as a share of its polar vector
 
 
@@ -81,8 +82,10 @@ def largest_inside(
     planes = fit.select(hull, max_planes, tolerance)
     if planes is None:
         return None
-    for _ in range(2):
-        planes = fit.improve(planes)
+    for _ in range(_ROUNDS[len(centre)]):
+        before, planes = fit.loss(planes), fit.improve(planes)
+        if fit.loss(planes) > 0.97 * before:
+            break
     normals = planes @ transform.T
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     # The offsets are set last and in the caller's coordinates, so that rounding above cannot matter.

@@ -42,7 +42,12 @@ _CASADI = {
     "no_nlp_grad": True,
 }
 _DERIVATIVES = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
-_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_CONVERGED = (
+    "Solve_Succeeded",
+    "Solved_To_Acceptable_Level",
+    "Feasible_Point_Found",
+    "Search_Direction_Becomes_Too_Small",
+)
 _FAILURES = {"Infeasible_Problem_Detected": Status.INFEASIBLE, "Diverging_Iterates": Status.UNBOUNDED}
 
 

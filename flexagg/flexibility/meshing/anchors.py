@@ -98,7 +98,7 @@ def find_anchors(search: Search, guess: tuple[Complexes, float] | None = None) -
     if guess is not None and not (found.slack(found.flows[:1]) > 0).all():
         found = Anchors(search, found.flows.replaced(np.array([0]), start[:1]))
     slack = found.slack(found.flows)
-    inside = (slack > 0).all(axis=1)
+    inside = slack.min(axis=1) > 0
     if not inside[0]:
         return None
     _set_margins(search, found.flows[inside], slack[inside])

@@ -17,8 +17,6 @@ from flexagg.flexibility.meshing.sensitivity import Linearisation
 from flexagg.flexibility.meshing.watch import Watch
 from flexagg.grid.feeder import Flows
 
-STATS = {"it": 0, "pit": 0, "n": 0, "fail": 0, "calls": 0}
-
 
 @dataclass(frozen=True)
 class Goals:
@@ -78,15 +76,10 @@ class Batch:
 
     def finished(self) -> Iterator[tuple[Iterate, Floats, Bools]]:
         """Iterate, and hand out the problems as they end: their state, their cost's slope, whether they converged."""
-        STATS["n"] += len(self.state.problem)
-        STATS["calls"] += 1
         for left in reversed(range(self.goals.iterations)):
-            STATS["it"] += 1
-            STATS["pit"] += len(self.state.problem)
             slope, settled = self._advance()
             over = settled | ~np.isfinite(self.state.barrier) | (left == 0)
             if over.any():
-                STATS["fail"] += (~settled[over]).sum()
                 yield self.state.kept(over), slope[over], settled[over]
                 self.state = self.state.kept(~over)
             if over.all():

@@ -12,7 +12,7 @@ from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.sets.polytope import Polytope
 
 _STIFFNESS = 1e5
-_INSET = 0.004  # at the very boundary the cost's slope is infinite
+_INSET = 5e-4  # at the very boundary the cost's slope is infinite
 _MAX_PIECES = 64
 _SAMPLES = {1: 32, 2: 96, 3: 224}  # by dimension
 

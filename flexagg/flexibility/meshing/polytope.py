@@ -1,4 +1,4 @@
-"""The polytope that is offered: the fence placed in (P, Q, V), within the ext_grid's limits and the user's facet cap."""
+"""The polytope that is offered: the fence in (P, Q, V), within the ext_grid's limits and the user's facet cap."""
 
 import numpy as np
 

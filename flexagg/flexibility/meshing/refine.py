@@ -75,7 +75,8 @@ def _pulls(anchors: Anchors, mesh: Mesh) -> Floats:
     have = slack[ends, row[:, None]]
     tolerated = tolerated_sag(have[:, 0], have[:, 1], dimension)
     failing = sag > tolerated
-    edge, row, ends, sag, have, tolerated = (values[failing] for values in (edge, row, ends, sag, have, tolerated))
+    edge, row, ends = edge[failing], row[failing], ends[failing]
+    sag, have, tolerated = sag[failing], have[failing], tolerated[failing]
 
     # Raise the poorer end until the edge passes, and the richer one too where it is below the level that suits both.
     rich = np.maximum(have.max(axis=1), sag / (2 + 2 / max(dimension, 1)))
@@ -98,7 +99,7 @@ def _split(anchors: Anchors, mesh: Mesh, tolerance: float, patient: bool) -> Mes
         return mesh
     polar, weight, dent = _outer_edges(mesh)
     pulls = _pulls(anchors, mesh).max(axis=1)
-    outer = polar.any(axis=1)
+    outer = np.count_nonzero(polar, axis=1) > 0
     loss = (pulls + dent) * weight
     chosen = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss > 1.5 * tolerance)]
     rank = np.where(outer[chosen], np.cumsum(outer[chosen]) / _OUTER_SPLITS, np.cumsum(~outer[chosen]) / _INNER_SPLITS)
@@ -111,7 +112,7 @@ def _split(anchors: Anchors, mesh: Mesh, tolerance: float, patient: bool) -> Mes
     if len(on_boundary):
         pushed = _push_out(anchors, middles[on_boundary], polar[chosen[on_boundary]], mesh.axes)
         middles = middles.replaced(on_boundary, pushed)
-    useful = (anchors.slack(middles) >= 0).all(axis=1)
+    useful = anchors.slack(middles).min(axis=1) >= 0
     if not useful.any():
         return mesh
     numbers = len(mesh.flows) + np.arange(useful.sum())

@@ -102,7 +102,7 @@ def _device_rows(controls: Controls) -> list[_Block]:
 def _cost_rows(controls: Controls) -> list[_Block]:
     """T ≥ each affine piece, for the units whose cost has more than one."""
     devices, blocks = controls.devices, []
-    for unit in np.flatnonzero(_kinked(controls)):
+    for unit in np.flatnonzero(_kinked(controls)).tolist():
         in_p, in_q = np.unique(devices.pieces_p[unit], axis=0), np.unique(devices.pieces_q[unit], axis=0)
         in_p, in_q = np.repeat(in_p, len(in_q), axis=0), np.tile(in_q, (len(in_p), 1))
         blocks.append(_block(np.full(len(in_p), unit), -in_p[:, 1] - in_q[:, 1], in_p[:, 0], in_q[:, 0], t=-1.0))
@@ -136,7 +136,7 @@ def smooth_costs(controls: Controls) -> tuple[Floats, Floats]:
 
 
 class UnitModel:
-    """The units' side of the search: their rows, their circles, their costs and their share of the losses' curvature."""
+    """The units' side of the search: their rows, circles and costs, and their share of the losses' curvature."""
 
     def __init__(self, system: System, vm_range: tuple[float, float]) -> None:
         self.system, self._vm_range = system, vm_range

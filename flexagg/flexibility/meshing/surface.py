@@ -121,7 +121,7 @@ class _Cloud:
         # Of near twins keep the one on an end slice, or else the outer one.
         on_end = self.anchors.homes(self.flows.vm) > 0
         order = np.argsort(-np.linalg.norm(points, axis=1) - 100 * on_end, kind="stable")
-        # A point just short of an end slice would make a nearly level face, which only a cut across the slice shuts out.
+        # A point just short of an end slice makes a nearly level face, which only a cut across the slice shuts out.
         gaps = np.abs(self.flows.vm[order, None] - self.anchors.flows.vm[1:])
         order = order[~((gaps > 0) & (gaps < 20 * _SNAP * np.ptp(self.flows.vm))).any(axis=1)]
         kept = order[spread_out(points[order], tolerance / _EXPORT_EMPHASIS)]

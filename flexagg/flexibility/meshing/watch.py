@@ -30,7 +30,7 @@ class Watch:
         self.span = np.concatenate([np.full(2 * count, _VOLTAGE_SPAN), np.full(ends, _LOADING_SPAN)])
         self.is_loading = self.output >= count
         self.weak = False  # whether the devices can drive the feeder towards collapse
-        self.margin = np.zeros(len(self.bound))
+        self.margin: Floats = np.zeros(len(self.bound))
         self._has_bound = np.zeros(len(self.bound), dtype=bool)
         self._neighbours = self._adjacency()
         self._tie_break = np.arange(len(self.bound))[:, None] * 1e-13
@@ -55,7 +55,7 @@ class Watch:
         feeder = self._system.feeder
         functionals = feeder.outputs[outputs].toarray()
         new = Outputs.of(feeder, functionals @ feeder.w, feeder.z.rows(functionals))
-        self.outputs = Outputs(*map(np.concatenate, zip(self.outputs, new, strict=True)))
+        self.outputs = Outputs._make(map(np.concatenate, zip(self.outputs, new, strict=True)))
 
     def slack(self, voltages: Complexes) -> Floats:
         """Of every row, watched or not: (rows, cases)."""

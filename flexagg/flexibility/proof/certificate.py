@@ -70,6 +70,8 @@ class Certificate:
             and np.array_equal(self.embedding[:, self.axes], np.eye(len(self.axes) + 1, len(self.axes)))
         )
         numbers = (self.powers, self.vm, self.currents, self.fence_normals, self.fence_bounds, self.embedding)
+        types = [values.dtype.char for values in numbers]
+        fitting &= types == list("DdDddd") and self.cells.dtype.kind == "i"  # complex and real doubles
         if not fitting or not all(np.isfinite(values).all() for values in numbers):
             raise CertificateError("the certificate does not fit this grid's devices and buses")
         return Mesh(system, system.feeder.flows(self.powers, self.vm, self.currents), self.cells, self.axes)

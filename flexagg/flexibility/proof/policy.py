@@ -91,16 +91,17 @@ class Policy:
 
     def _flows(self, cells: Ints, shares: Floats) -> Flows:
         flows, vertices = self._mesh.flows, self._mesh.cells[cells]
-        powers, vm, currents = (
-            (shares @ values[vertices]).reshape(shares.shape[0] * shares.shape[1], values.shape[1])
-            for values in (flows.powers, flows.vm[:, None], flows.currents)
-        )
-        return self._mesh.system.feeder.power_flow(powers, vm[:, 0], currents)
+
+        def mixed(values: np.ndarray) -> np.ndarray:
+            return np.concatenate(shares @ values[vertices])
+
+        vm = mixed(flows.vm[:, None])[:, 0]
+        return self._mesh.system.feeder.power_flow(mixed(flows.powers), vm, mixed(flows.currents))
 
     def _accepted(self, flows: Flows, vm: float) -> Flows | None:
         """Inside its cell a solution keeps the limits by proof. Just outside it may still, so the test is direct."""
         system = self._mesh.system
-        flows = flows[(system.controls.device_excess(flows.powers) <= 2 * ROUNDING).all(axis=1)]
+        flows = flows[system.controls.device_excess(flows.powers).max(axis=1, initial=0.0) <= 2 * ROUNDING]
         flows = system.feeder.power_flow(system.controls.clipped(flows.powers), np.full(len(flows), vm), flows.currents)
         within = (usable_slack(system, flows, VM_AXIS not in self._mesh.axes) >= -ROUNDING).all(axis=1)
         within &= np.isfinite(flows.exchange)
