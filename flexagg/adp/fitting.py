@@ -126,9 +126,14 @@ def _prune(model: MaxAffine, points: Floats, tolerance: float, max_pieces: int) 
     pieces = points @ model.slopes.T + model.intercepts
     full = pieces.max(axis=1)
     kept = [int(pieces[full.argmin()].argmax())]
+    tolerance = max(tolerance, 1e-12 * np.abs(full).max())
     while len(kept) < max_pieces:
         missed = full - pieces[:, kept].max(axis=1)
-        if missed.max() <= max(tolerance, 1e-12 * np.abs(full).max()):
+        if missed.max() <= tolerance:
             break
         kept.append(int(pieces[missed.argmax()].argmax()))
+    for piece in kept[:3]:  # the first are often chosen at a kink, and outdone by later ones on both sides
+        others = [other for other in kept if other != piece]
+        if others and (full - pieces[:, others].max(axis=1)).max() <= tolerance:
+            kept = others
     return MaxAffine(model.slopes[kept], model.intercepts[kept])

@@ -97,7 +97,8 @@ class Feeder:
 
     def flows(self, powers: Complexes, vm: Floats, currents: Complexes) -> Flows:
         """The operating points that these currents imply, whether or not they solve the power flow."""
-        return Flows(powers, vm, currents, self.voltages(vm, currents), np.conj(self.head_current(vm, currents)) * vm)
+        exchange = np.asarray(vm * self.head_current(vm, currents).conj(), dtype=complex)
+        return Flows(powers, vm, currents, self.voltages(vm, currents), exchange)
 
     def power_flow(self, powers: Complexes, vm: Floats, start: Complexes | None = None) -> Flows:
         """Solve every row. The currents of a row that does not converge are NaN."""
