@@ -53,7 +53,7 @@ def export_ridge(points: Floats, axes: tuple[int, ...]) -> Floats:
     extent = np.zeros(3)
     extent[list(axes)] = np.ptp(points, axis=0)
     tilts = np.tan(np.linspace(-1.1, 1.1, 15)) * extent[P_AXIS] / (extent[VM_AXIS] or np.inf)
-    directions = np.array([(-1.0, q, v) for q in (-0.15, 0.0, 0.15) for v in tilts])
+    directions = np.array([(-1.0, q, v) for q in (-0.15, -0.03, 0.0, 0.03) for v in tilts])
     return points[(points @ directions[:, axes].T).argmax(axis=0)]
 
 
