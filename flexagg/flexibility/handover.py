@@ -9,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from flexagg.errors import InputError, NoSolutionError
+from flexagg.flexibility import display
 from flexagg.flexibility.dispatched import Dispatched, require_same
 from flexagg.flexibility.identity import Identity, identity
 from flexagg.flexibility.offer import COLUMNS, Offer
@@ -46,7 +47,7 @@ def dispatch(net: Net, offers: Mapping[int, Offer | PathLike]) -> "ParentDispatc
             raise NoSolutionError(f"The OPF has no solution over the offers. {error}") from None
     rows = []
     for bus, offer in loaded.items():
-        point = offer._admitted(*own.requests[f"bus {bus}"])
+        point = offer._inside(own.requests[f"bus {bus}"])
         rows.append((bus, *point, offer.cost(*point), offer.tolerance_mw, offer.tolerance_mvar))
     table = pd.DataFrame(rows, columns=["bus", *COLUMNS, "promised_cost", "tolerance_mw", "tolerance_mvar"])
     cost = own.cost + float(table.promised_cost.sum())
@@ -91,7 +92,7 @@ class ParentDispatch(Dispatched):
         return f"{self._headline()}\n{self._table.iloc[:, :5].to_string(index=False, max_rows=20)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self._table.to_html(max_rows=20)}"
+        return display.paragraph(self._headline()) + display.table(self._table)
 
     def _headline(self) -> str:
         text = f"Dispatch over {len(self._table)} offers: cost {self.cost:.7g}, as promised"

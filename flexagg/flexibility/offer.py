@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from flexagg.adp.values import ValueFunction, Zero
 from flexagg.arrays import Floats
 from flexagg.errors import InputError, NoSolutionError, OutsideOfferError
-from flexagg.flexibility import offer_format, shapes
+from flexagg.flexibility import display, offer_format, shapes
 from flexagg.flexibility.controls import Port, halfspaces
 from flexagg.flexibility.coupling import COLUMNS, DC_Q_MVAR, DC_VM_PU, from_model, level, to_model
 from flexagg.flexibility.offer_cost import least_cost
@@ -184,6 +184,13 @@ class Offer:
             )
         return np.array(nearest)
 
+    def _inside(self, point: Floats) -> Floats:
+        """What a parent's solver has chosen, moved in by as much as its tolerance has left it outside."""
+        try:
+            return self._admitted(*point)
+        except OutsideOfferError as error:
+            return np.array(error.nearest)
+
     def _points(self, p_mw: ArrayLike, q_mvar: ArrayLike | None, vm_pu: ArrayLike | None) -> Floats:
         low, high = self.vm_range
         if self._is_dc:
@@ -276,17 +283,37 @@ class Offer:
         ellipsoid = self._region if isinstance(self._region, Ellipsoid) else None
         return Port(node, name, self._polytope, self._cost, self.operating_point, ellipsoid)
 
-    def __repr__(self) -> str:
-        (min_p, min_q, low), (max_p, max_q, high) = (
-            self._corners.min(axis=0).tolist(),
-            self._corners.max(axis=0).tolist(),
-        )
-        kind = "Certified" if self.certified else f"No AC guarantee: {self.model}"
+    def _kind(self) -> str:
+        guarantee = "Certified" if self.certified else f"No AC guarantee: {self.model}"
+        if len(self._corners) == 1:
+            return f"{guarantee} offer of one point, with no flexibility"
+        return f"{guarantee} {'flat ' * (self.is_flat and not self._is_dc)}offer"
+
+    def _facts(self) -> dict[str, str]:
+        p, q, vm = map(display.span, self._corners.min(axis=0), self._corners.max(axis=0), ("MW", "Mvar", "p.u."))
         if self._is_dc:
-            return f"{kind} offer: P {min_p:.4g} to {max_p:.4g} MW"
-        text = f"{kind} {'flat ' * self.is_flat}offer: P {min_p:.4g} to {max_p:.4g} MW, "
-        text += f"Q {min_q:.4g} to {max_q:.4g} Mvar, at {low:.4g}" + f" to {high:.4g}" * (high > low) + " p.u., "
-        text += f"{self.facets} facets" if isinstance(self._region, Polytope) else "round"
-        if self.tolerance_mw or self.tolerance_mvar:
-            text += f", delivered within {self.tolerance_mw:.2g} MW and {self.tolerance_mvar:.2g} Mvar"
-        return text
+            return {"P": p}
+        shape = f"{self.facets} facets" if isinstance(self._region, Polytope) else "round"
+        within = f"within {self.tolerance_mw:.2g} MW and {self.tolerance_mvar:.2g} Mvar"
+        return {
+            "P": p,
+            "Q": q,
+            "Voltage": vm,
+            "Shape": shape if self.facets else "",
+            "Delivered": within if self.tolerance_mw or self.tolerance_mvar else "",
+        }
+
+    def _all_facts(self) -> dict[str, str]:
+        size = f"{self.size:.4g} MW·Mvar" + "·p.u." * (self.vm_range[0] < self.vm_range[1])
+        return self._facts() | {
+            "Size": size if self.size else "",
+            "Operating point": str(self.operating_point or ""),
+            "Signs": display.SIGNS,
+        }
+
+    def __repr__(self) -> str:
+        words = {"P": "P ", "Q": "Q ", "Voltage": "at ", "Shape": "", "Delivered": "delivered "}
+        return f"{self._kind()}: " + ", ".join(words[label] + text for label, text in self._facts().items() if text)
+
+    def _repr_html_(self) -> str:
+        return display.facts(self._kind(), self._all_facts())

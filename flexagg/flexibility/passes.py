@@ -120,7 +120,7 @@ def _decide(
 ) -> tuple[Delivery | None, dict[str, Requests]]:
     delivery = None
     if own is not None and own.region is not None:
-        delivery = own.region.deliver(own.region.offer._admitted(*requests[part.name]), optimize)
+        delivery = own.region.deliver(own.region.offer._inside(requests[part.name]), optimize)
         requests = delivery.requests
     return delivery, {child.name: requests for child in part.children}
 
