@@ -1,0 +1,32 @@
+"""How results look in a notebook."""
+
+import html
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SIGNS = "P and Q are positive from the parent into the feeder."
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def facts(heading: str, rows: Mapping[str, str]) -> str:
+    """A heading above a table of labelled values. Empty values are left out."""
+    left = 'style="text-align: left"'
+    cells = (
+        f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>" for label, text in rows.items() if text
+    )
+    return f"<p><b>{html.escape(heading)}</b></p><table>{''.join(cells)}</table>"
+
+
+def table(frame: "pd.DataFrame") -> str:
+    return str(frame.to_html(index=False, max_rows=20, float_format="{:.6g}".format, na_rep="", border=0))
+
+
+def span(low: float, high: float, unit: str) -> str:
+    ends = dict.fromkeys(f"{end + 0.0:.4g}" for end in (low, high))
+    return f"{' to '.join(ends)} {unit}"
