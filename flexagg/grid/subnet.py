@@ -6,17 +6,32 @@ from itertools import combinations
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
-from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, SWITCHED, Net
+from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, SWITCHED, Net, numbers
 from flexagg.grid.costs import cost_keys
 from flexagg.grid.network import Network
-from flexagg.grid.partition import Subsystem
+from flexagg.grid.partition import Feeder, Subsystem
 
 _LOOKUP_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
 
 
 def parent_net(net: Net, network: Network, root: Subsystem) -> Net:
-    return _extract(net, network, root.network(network), _buses_of(network, root.nodes.tolist()), set())
+    parent = _extract(net, network, root.network(network), _buses_of(network, root.nodes.tolist()), set())
+    for child in root.children:
+        _drop_heads(parent, child)
+    return parent
+
+
+def feeder_alone(net: Net, network: Network, feeder: Feeder, vm: float) -> Net:
+    """A net in which only this feeder is supplied. It may share tables with `net`."""
+    if feeder.root.owns_interface:
+        alone = copy.copy(net)
+        alone.ext_grid = net.ext_grid.loc[feeder.ext_grid.index]
+    else:
+        alone = feeder_net(net, network, feeder.root)
+        alone.ext_grid["vm_pu"] = vm if np.isfinite(vm) else 1.0
+    return alone
 
 
 def feeder_net(net: Net, network: Network, subsystem: Subsystem) -> Net:
@@ -31,6 +46,23 @@ def feeder_net(net: Net, network: Network, subsystem: Subsystem) -> Net:
     pp.create_ext_grid(feeder, subsystem.bus, held[0] if len(held) else np.clip(1.0, low, high), name="interface")
     feeder.name = f"{net.name} below {subsystem.name}".strip()
     return feeder
+
+
+def _drop_heads(parent: Net, child: Subsystem) -> None:
+    """Remove the empty buses that switches join to an interface, where the feeder began. Their limits stay."""
+    columns = [(table, "bus") for table in BUS_ELEMENTS] + [(t, end) for t, ends in BRANCH_ENDS.items() for end in ends]
+    used = {child.bus}.union(*(parent[table][column].tolist() for table, column in columns))
+    couplers = parent.switch[parent.switch.et == "b"]
+    graph = nx.Graph(zip(couplers.bus.tolist(), couplers.element.tolist(), strict=True))
+    empty, heads = set(child.interface_buses) - used, []
+    while ends := [bus for bus in empty if bus in graph and graph.degree[bus] <= 1]:
+        graph.remove_nodes_from(ends)
+        heads += ends
+    for column, tightest in (("min_vm_pu", np.fmax), ("max_vm_pu", np.fmin)):
+        if heads and column in parent.bus:
+            parent.bus.loc[child.bus, column] = tightest.reduce(numbers(parent.bus.loc[[child.bus, *heads]], column))
+    parent.bus = parent.bus.drop(heads)
+    parent.switch = parent.switch.drop(couplers.index[couplers.bus.isin(heads) | couplers.element.isin(heads)])
 
 
 def _buses_of(network: Network, nodes: list[int]) -> set[int]:
@@ -54,11 +86,15 @@ def _extract(net: Net, network: Network, part: Network, own: set[int], interface
         del rows["ext_grid"]  # a feeder gets a new one
 
     cut = pp.create_empty_network(name=net.name, f_hz=net.f_hz, sn_mva=net.sn_mva)
-    for key in ("std_types", "user_pf_options", *_LOOKUP_TABLES):
+    for key in ("user_pf_options", *_LOOKUP_TABLES):
         if key in net:
             cut[key] = copy.deepcopy(net[key])
     for table, chosen in rows.items():
         cut[table] = net[table][chosen].copy()
+    _blank(cut.bus, sorted(buses - known))
+    for table, types in net.std_types.items():  # the others would tell what the other operator has
+        names = set(cut[table].get("std_type", ())) if table in rows else set()
+        cut.std_types.setdefault(table, {}).update({name: copy.deepcopy(types[name]) for name in names & types.keys()})
     switch, chosen = net.switch, np.zeros(len(net.switch), dtype=bool)
     for kind, table in SWITCHED.items():
         inside = switch.bus.isin(known) & switch.element.isin(known)
@@ -70,6 +106,12 @@ def _extract(net: Net, network: Network, part: Network, own: set[int], interface
     if len(cut.pwl_cost):
         cut.pwl_cost["points"] = cut.pwl_cost["points"].map(copy.deepcopy)
     return cut
+
+
+def _blank(buses: pd.DataFrame, foreign: list[int]) -> None:
+    """Of another operator's bus, only the index and the voltage level remain."""
+    for column in buses.columns.difference(["vn_kv", "type", "in_service"]) if foreign else ():
+        buses[column] = buses[column].mask(buses.index.isin(foreign), None)
 
 
 def _dead_buses(net: Net, network: Network, own: set[int], with_strays: bool) -> set[int]:

@@ -161,3 +161,18 @@ def test_a_feeder_names_its_voltage_holding_units(net):
     pp.create_xward(net, 3, 1, 0, 0, 0, 1, 10, 1.0)
     with pytest.raises(flexagg.InputError, match=r"voltage-holding units.*xward 0"):
         feeder_of(to_network(net))
+
+
+def test_the_parents_net_tells_nothing_of_a_subsystem(net):
+    head = pp.create_bus(net, 110.0, name="secret", min_vm_pu=0.99, max_vm_pu=1.01)
+    pp.create_switch(net, 2, head, "b", name="secret")
+    _, tail = hang(net, [head])
+    _, stays = hang(net, [1], device=False)
+    net.bus.loc[tail, "name"] = "secret"
+    pp.create_switch(net, tail, grids.add_line(net, stays, tail), "l", closed=False)
+    pp.create_std_type(net, net.std_types["line"]["NAYY 4x50 SE"], "secret")
+    parent = flexagg.partition(net).parent_net()
+    assert "secret" not in pp.to_json(parent)
+    assert head not in parent.bus.index and tail in parent.bus.index
+    assert parent.bus.loc[2, ["min_vm_pu", "max_vm_pu"]].tolist() == [0.99, 1.01]
+    assert "bus" not in flexagg.check_grid(parent).table.tolist()

@@ -5,7 +5,7 @@ import numpy as np
 from flexagg.arrays import Bools, Floats, Ints
 from flexagg.grid.checks.finding import Finding, Report
 from flexagg.grid.circuit import Circuit
-from flexagg.grid.columns import DEVICE_SIGNS, controllable, flags, numbers
+from flexagg.grid.columns import BUS_ELEMENTS, DEVICE_SIGNS, controllable, flags, numbers
 from flexagg.grid.costs import POLY_COLUMNS, cost_keys
 from flexagg.grid.units import fixed_demands, is_device, load_shares, read_voltage_limits, unit_limits
 
@@ -19,6 +19,10 @@ def check_supply(report: Report, circuit: Circuit) -> None:
         return
     remedy = "Check the switches and the in_service flags."
     dead = flags(net.bus, "in_service") & (circuit.node_of["bus"] < 0)
+    if dead.any():  # an empty bus behind an open line or transformer switch only marks where a neighbour begins
+        ends = net.switch.bus[(net.switch.et != "b") & ~flags(net.switch, "closed")]
+        occupied = np.concatenate([net[table].bus.to_numpy() for table in BUS_ELEMENTS])
+        dead &= ~net.bus.index.isin(ends) | net.bus.index.isin(occupied)
     report.rows("bus", dead, "", "it has no path to an ext_grid, so all on it is left out", remedy, "warning")
     for table in DEVICE_SIGNS:
         dead = flags(net[table], "in_service") & (circuit.node_of[table] < 0)
