@@ -147,6 +147,8 @@ def _blame_interfaces(problem: Problem) -> str:
         beyond = zip(needed - offered, ("MW", "Mvar", "p.u."), strict=True)
         if steps := [f"{step:+.3g} {unit}" for step, unit in beyond if abs(step) > 1e-6]:
             lines.append(f"the interface at {port.name} by {' and '.join(steps)}")
+    if not lines:
+        return ""
     return "\n  ".join(["\nThe limits would hold if these went beyond their offers (import is +):", *_listed(lines)])
 
 
@@ -155,7 +157,13 @@ def _listed(items: Sequence[object]) -> list[str]:
 
 
 def _confine(opf: Opf, variables: Sequence[Var], port: Port) -> None:
-    add_region(opf.model, variables, port.ellipsoid or port.polytope, scales=_widths(port))
+    region, widths = port.ellipsoid or port.polytope, _widths(port)
+    if len(variables) == 3:
+        levels = port.polytope.vertices[:, 2]
+        held = opf.held[port.node] ** (1 if opf.coupling[2] == "vm_pu" else 2)
+        if abs(levels - held).max() < 1e-9:  # a unit holds the offer's one voltage, and a second equation stalls Ipopt
+            region, variables, widths = region.slice(2, float(levels[0])), variables[:2], widths[:2]
+    add_region(opf.model, variables, region, scales=widths)
 
 
 def _widths(port: Port) -> Floats:

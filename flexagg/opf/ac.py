@@ -58,7 +58,7 @@ class AcOpf(Opf):
         self._limit_voltages(squared)
         references = self._reference_angles()
         for node, angle in references.items():
-            held, cos, sin = float(self._held[node]), float(np.cos(angle)), float(np.sin(angle))
+            held, cos, sin = float(self.held[node]), float(np.cos(angle)), float(np.sin(angle))
             if not np.isnan(held):
                 e[node].fix(held * cos)
                 f[node].fix(held * sin)
@@ -68,8 +68,8 @@ class AcOpf(Opf):
             else:
                 rows.add(linear([(sin, e[node]), (-cos, f[node])]) == 0)
                 rows.add(linear([(cos, e[node]), (sin, f[node])]) >= 0)
-        for node in set(np.flatnonzero(~np.isnan(self._held)).tolist()) - references.keys():
-            rows.add(squared[node] == float(self._held[node]) ** 2)
+        for node in set(np.flatnonzero(~np.isnan(self.held)).tolist()) - references.keys():
+            rows.add(squared[node] == float(self.held[node]) ** 2)
         if self.feeder:
             self.exchange[2].bounds = float(nodes.min_vm[0]), float(nodes.max_vm[0])
             rows.add(self.exchange[2] == e[0])

@@ -54,6 +54,7 @@ class Opf(ABC):
         p, q: The devices' Vars, in their own signs.
         cost: Of all units, the fixed cost included.
         penalty: The weighted sum of an elastic model's slacks.
+        held: The voltage that a unit holds at each node, or NaN.
         base: A typical power of this network in MVA, to scale objectives with.
     """
 
@@ -77,7 +78,7 @@ class Opf(ABC):
         self._add_equations()
         model.cost = pyo.Expression(expr=self._devices.cost() + self._holders.cost() + network.fixed_cost)
         self.cost, self.penalty = model.cost, sum(self._penalties)
-        self.start(np.nan_to_num(self._held, nan=1.0) * np.exp(1j * network.nodes.angle))
+        self.start(np.nan_to_num(self.held, nan=1.0) * np.exp(1j * network.nodes.angle))
 
     @abstractmethod
     def _add_equations(self) -> None: ...
@@ -104,7 +105,7 @@ class Opf(ABC):
         It replaces any earlier margin and needs no new translation. A feeder's interface and held voltages get none.
         """
         nodes, model = self.network.nodes, self.model
-        margin = np.where(np.isnan(self._held), vm_pu, 0.0)
+        margin = np.where(np.isnan(self.held), vm_pu, 0.0)
         self._band = np.where(nodes.min_vm > 0, nodes.min_vm + margin, 0.0), nodes.max_vm - margin
         self._allowed = 1 - np.broadcast_to(np.asarray(loading, dtype=float), len(self.network.branches))
         for parameter, numbers in zip(
@@ -177,10 +178,10 @@ class Opf(ABC):
 
     def _add_limit_parameters(self) -> None:
         nodes, holders, model = self.network.nodes, self.network.holders, self.model
-        self._held = np.full(len(nodes), np.nan)
-        np.fmax.at(self._held, holders.node, holders.vm)
+        self.held = np.full(len(nodes), np.nan)
+        np.fmax.at(self.held, holders.node, holders.vm)
         # A held voltage needs no limit, unless it breaks it: then the model must be infeasible.
-        respected = (self._held >= nodes.min_vm - 1e-9) & (self._held <= nodes.max_vm + 1e-9)
+        respected = (self.held >= nodes.min_vm - 1e-9) & (self.held <= nodes.max_vm + 1e-9)
         self._limited = ((nodes.min_vm > 0) | np.isfinite(nodes.max_vm)) & ~respected
         self._limited[0] &= not self.feeder
         self._rated = np.flatnonzero(np.isfinite(self.network.branches.rating)).tolist()

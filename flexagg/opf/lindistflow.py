@@ -27,7 +27,7 @@ class LinDistFlowOpf(Opf):
 
     def _add_magnitudes(self) -> None:
         nodes, rows = self.network.nodes, new_rows(self.model, "magnitudes")
-        for var, held in zip(self._squared, self._held.tolist(), strict=True):
+        for var, held in zip(self._squared, self.held.tolist(), strict=True):
             if np.isnan(held):
                 var.setlb(0.0)
             else:

@@ -9,6 +9,7 @@ import flexagg
 from flexagg.grid.examples import attach, simbench_feeder
 from tests.support import grids, judge
 from tests.support.delivery import assert_deliverable, assert_feasible
+from tests.support.small import small_feeder
 
 TD30_OPTIMUM = 674.6005  # from a separate CasADi and Ipopt model
 
@@ -117,3 +118,12 @@ def test_an_infeasible_root_names_the_limit_and_the_interface(example):
     offer = flexagg.aggregate(feeder, (0.99, 1.01), tolerance=0.02).offer
     with pytest.raises(flexagg.NoSolutionError, match=r"(?s)loading of line 0 is missed.*interface at bus 1 by -\d"):
         flexagg.dispatch(top, {1: offer})
+
+
+@pytest.mark.parametrize("options", [{}, {"shape": "ellipsoid"}, {"model": "lindistflow"}])
+def test_a_feeder_on_the_ext_grids_own_bus_is_dispatched(options):
+    net = small_feeder()
+    result = flexagg.coordinate(net, buses=[0], **options)
+    assert len(result.interfaces) == 1 and result.interfaces.vm_pu[0] == pytest.approx(1.0)
+    # All plants have a price and the import has none, so the most that the offer allows is imported.
+    assert result.interfaces.p_mw[0] > result.offers[0].vertices.p_mw.max() - 0.1
