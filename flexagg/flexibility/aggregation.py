@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 
 from flexagg.errors import CertificateError, InputError, NoSolutionError
-from flexagg.flexibility import storage
+from flexagg.flexibility import display, storage
 from flexagg.flexibility.dispatched import Dispatch, merged
 from flexagg.flexibility.identity import Identity, identity
 from flexagg.flexibility.offer import COLUMNS, Exchange, Offer
@@ -300,6 +300,15 @@ class Flexibility:
         lines += [f"Left out: {low:.4g} to {high:.4g} p.u." for low, high in self.excluded_vm_pu]
         lines += [f"Limited by: {', '.join(self.limited_by[:4])}"]
         return "\n  ".join(lines)
+
+    def _repr_html_(self) -> str:
+        own = {
+            "Offer": self.offer._kind(),
+            "Left out": ", ".join(display.span(low, high, "p.u.") for low, high in self.excluded_vm_pu),
+            "Limited by": ", ".join(self.limited_by[:4]),
+        }
+        heading = f"Flexibility at bus {self.bus}, {len(self._root.network.devices)} devices"
+        return display.facts(heading, {"Offer": ""} | self.offer._all_facts() | own)
 
 
 def _area_at(offer: Offer, vm: float) -> float:

@@ -24,7 +24,7 @@ def facts(heading: str, rows: Mapping[str, str]) -> str:
 
 
 def table(frame: "pd.DataFrame") -> str:
-    return str(frame.to_html(index=False, max_rows=20, float_format="{:.6g}".format, na_rep="", border=0))
+    return str(frame.round(9).to_html(index=False, max_rows=20, float_format="{:.6g}".format, na_rep="", border=0))
 
 
 def span(low: float, high: float, unit: str) -> str:

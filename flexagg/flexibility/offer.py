@@ -176,10 +176,13 @@ class Offer:
         if self._region.contains(to_model(point, self.model), 1e-11):
             return np.append(point[:2], np.clip(point[2], *self.vm_range))
         nearest = self.nearest(*point)
-        if np.hypot(*(point - nearest)[:2]) > _ROUNDED_MVA or abs(point[2] - nearest.vm_pu) > _ROUNDED_PU:
+        mva, pu = np.hypot(*(point - nearest)[:2]), abs(point[2] - nearest.vm_pu)
+        if mva > _ROUNDED_MVA or pu > _ROUNDED_PU:
+            slight = mva < 2e-3 * np.ptp(self._corners[:, :2], axis=0).max() and pu < 1e-3
+            hint = " Was it rounded? Set-points often lie on the edge, so use all their digits." * bool(slight)
             raise OutsideOfferError(
                 f"The set-point {Exchange(*point)} is outside the offer. The nearest point inside is "
-                f"p_mw={nearest.p_mw:.10g}, q_mvar={nearest.q_mvar:.10g}, vm_pu={nearest.vm_pu:.12g}.",
+                f"p_mw={nearest.p_mw:.10g}, q_mvar={nearest.q_mvar:.10g}, vm_pu={nearest.vm_pu:.12g}.{hint}",
                 nearest,
             )
         return np.array(nearest)
