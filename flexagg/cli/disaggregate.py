@@ -1,6 +1,6 @@
 """`flexagg disaggregate`: device set-points for the exchange that the parent asked for."""
 
-import copy
+import contextlib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -29,17 +29,22 @@ Request = tuple[float, float | None, float | None]
 
 
 def main(args: Namespace) -> int:
-    asked, kept = _request(args), [args.folder / name for name in stored.FILES]
+    (asked, expected), kept = _request(args), [args.folder / name for name in stored.FILES]
     folder = Folder(args.out, args, [*inputs.input_files(args), *kept], ("dispatched.json", "devices.csv"))
     grid = stored.stored_grid(args)
     with console.progress("Certificate and dispatch", 2) as bar:
         flex = load_flexibility(args.folder, grid=grid.net)
         bar.update()
         request = _completed(asked, flex.offer)
+        promised = float(flex.offer.cost(*flex.offer.nearest(*request)))
+        if abs(expected - promised) > 1e-3 * (1 + abs(promised)):
+            console.tell(
+                f"warning: that row of {args.setpoints} has a promised cost of {expected:.6g}, but this offer promises "
+                f"{promised:.6g}. Unless the parent used a firm offer, it is for another feeder or an earlier offer."
+            )
         result = flex.disaggregate(*request, optimize=not args.no_optimize)
         dispatched = result.apply(grid.net)
         flow, exchange = _closing(dispatched, flex.bus, result.vm_pu)
-    promised = float(flex.offer.cost(*flex.offer.nearest(*request)))
     print(f"{result!r}, promised {promised:.7g}", flow_verdict(flow), sep="\n")
     if not result.optimized and flex.offer.certified:
         print("This is the certified policy's dispatch, which need not be the cheapest.")
@@ -58,25 +63,21 @@ def main(args: Namespace) -> int:
         "power_flow": flow_summary(flow) | exchange,
     }
     folder.finish(summary | grid.record, "delivery.json" if args.out.samefile(args.folder) else "summary.json")
-    return exit_status(flow, result.model)
+    missed = np.hypot(exchange["p_mw"] - result.p_mw, exchange["q_mvar"] - result.q_mvar) if exchange else 0.0
+    return exit_status(flow, result.model, missed)
 
 
 def _closing(dispatched: Net, bus: int, vm: float) -> tuple[ClosingFlow, dict[str, float]]:
     """The power flow of this feeder alone: the rest of a larger grid is not the dispatch's to answer for."""
     network = to_network(dispatched)
-    feeder = feeder_of(network, bus)
-    if feeder.root.owns_interface:
-        dispatched = copy.copy(dispatched)
-        dispatched.ext_grid = dispatched.ext_grid.loc[feeder.ext_grid.index]
-    else:
-        dispatched = subnet.feeder_net(dispatched, network, feeder.root)
-        dispatched.ext_grid["vm_pu"] = vm if np.isfinite(vm) else 1.0
-        feeder = feeder_of(to_network(dispatched), bus)
-    flow = check_dispatch(dispatched)
+    alone = subnet.feeder_alone(dispatched, network, feeder_of(network, bus), vm)
+    feeder = feeder_of(to_network(alone), bus)
+    flow = check_dispatch(alone)
     return flow, dict(zip(COLUMNS, flow.exchange(feeder.root), strict=True)) if flow.converged else {}
 
 
-def _request(args: Namespace) -> Request:
+def _request(args: Namespace) -> tuple[Request, float]:
+    """The set-point, and the cost that the parent expects for it, or NaN."""
     given = args.p_mw, args.q_mvar, args.vm_pu
     if args.setpoints is not None:
         if any(value is not None for value in given):
@@ -86,10 +87,10 @@ def _request(args: Namespace) -> Request:
         raise InputError("Give the set-point, as --p-mw P --q-mvar Q --vm-pu V or with --setpoints setpoints.csv.")
     if args.bus is not None:
         raise InputError("--bus chooses a row of --setpoints. The folder itself says which feeder it is for.")
-    return given
+    return given, np.nan
 
 
-def _read_request(path: Path, bus: int | None) -> Request:
+def _read_request(path: Path, bus: int | None) -> tuple[Request, float]:
     """The file's buses are the parent's, whose numbers need not be the feeder's own. So the row is never guessed."""
     keys = ("bus", *COLUMNS)
     table = read_table(path, lambda header: column_key(header) in keys, "the columns bus, p_mw, q_mvar and vm_pu")
@@ -102,7 +103,10 @@ def _read_request(path: Path, bus: int | None) -> Request:
     p, q, vm = (None if np.isnan(column[rows[0]]) else float(column[rows[0]]) for column in columns)
     if p is None:
         raise InputError(f"{table.where(int(rows[0]))}: p_mw is missing.")
-    return p, q, vm
+    if header := table.find("promised_cost"):
+        with contextlib.suppress(InputError):  # a spreadsheet may have added a currency
+            return (p, q, vm), float(table.numbers(header)[rows[0]])
+    return (p, q, vm), np.nan
 
 
 def _completed(asked: Request, offer: Offer) -> Request:

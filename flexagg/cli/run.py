@@ -22,7 +22,10 @@ def main(args: Namespace) -> int:
     net, options = grid.net, grid.options(args, "coordinate")
     folder.options |= options
     if not declares_flexibility(net):
-        console.tell("note: the grid declares no flexibility. Give it some with --devices, or with a study's rules.")
+        console.tell(
+            "note: the grid declares no flexibility. Give it some with --devices, or run a study file: one with only "
+            f"the line grid = '{args.grid}' gets the default rules."
+        )
     with console.progress("Offers and dispatch", 2 * len(partition(net, buses=options.get("buses"))) + 1) as bar:
         result = coordinate(net, progress=lambda _: bar.update(), **options)
     print(result)
@@ -37,7 +40,8 @@ def main(args: Namespace) -> int:
     html = page.page(result, pictures, title, assumptions=grid.assumptions, options=folder.options, devices=devices)
     write_text(html, folder.file("report.html"))
     folder.finish(result.summary | grid.record)
-    return exit_status(result.power_flow, result.model)
+    missed = result.interfaces[["mismatch_mw", "mismatch_mvar"]].abs().to_numpy(dtype=float).max(initial=0.0)
+    return exit_status(result.power_flow, result.model, missed)
 
 
 def _charts(result: Coordination, folder: Folder, outlines: int | None) -> list[page.Picture]:

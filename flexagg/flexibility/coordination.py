@@ -1,6 +1,7 @@
 """`coordinate`: the one-shot pass over a combined grid."""
 
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import pandas as pd
 
 from flexagg.adp.tree import walk
 from flexagg.errors import InputError, NoSolutionError
+from flexagg.flexibility import display
 from flexagg.flexibility.aggregation import Flexibility
 from flexagg.flexibility.central import solve_central
 from flexagg.flexibility.dispatched import Dispatched, flow_summary, flow_verdict, merged, require_same
@@ -24,6 +26,7 @@ from flexagg.grid import writeback
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
+from flexagg.grid.gens import with_sound_start
 from flexagg.grid.partition import split
 from flexagg.solvers.threads import one_thread
 
@@ -65,15 +68,22 @@ def coordinate(
         try:
             own, effort, binding = root_delivery(*root.assembled(*root.contents(summaries)), model)
         except NoSolutionError as error:
-            raise NoSolutionError(f"The root grid's OPF has no solution over the offers. {error}") from None
+            over = " over the offers" * bool(root.children)
+            raise NoSolutionError(f"The root grid's OPF has no solution{over}. {error}") from None
         found = {root.name: own} | deliveries(root, summaries, own.requests, True, workers, progress)
         cost, setpoints = merged(found.values())
-        closing = check_dispatch(writeback.apply(net, setpoints))
+        closing = check_dispatch(with_sound_start(writeback.apply(net, setpoints), _feeder_gens(found, root, model)))
         seconds = time.perf_counter() - started
         central = solve_central(net, model=model).cost if compare else None
     return Coordination(
         cost, model, setpoints, central, tuple(binding), closing, root, summaries, found, settings, effort, seconds
     )
+
+
+def _feeder_gens(found: Mapping[str, Delivery], root: Part, model: str) -> pd.DataFrame:
+    """The gens below an interface, on whose Q an AC exchange depends."""
+    gens = merged(found.values())[1].frame("gen").drop(found[root.name].setpoints.frame("gen").index)
+    return gens if model == "ac" else gens.iloc[:0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +110,7 @@ class Coordination(Dispatched):
     def apply(self, net: Net) -> Net:
         """A new net with the set-points. Raises `InputError` if `net` is not the grid that was coordinated."""
         require_same(identity(self._root.network, feeder=False), identity(to_network(net), feeder=False))
-        return super().apply(net)
+        return with_sound_start(super().apply(net), _feeder_gens(self._deliveries, self._root, self.model))
 
     @property
     def gap_percent(self) -> float | None:
@@ -185,15 +195,25 @@ class Coordination(Dispatched):
     def __repr__(self) -> str:
         shown = self._interfaces[list(_INTERFACE_COLUMNS[:1] + _INTERFACE_COLUMNS[4:-1])]
         table = [shown.to_string(index=False, max_rows=12, float_format="{:.6g}".format)] if len(shown) else []
-        kept = [f"{row.name} stays inside {row.parent}: {row.reason}" for row in self.kept.head(5).itertuples()]
-        kept += [f"{len(self.kept) - 5} more parts stay inside their parents"] * (len(self.kept) > 5)
-        return "\n".join([self._headline(), *table, *kept, self._verdict()])
+        return "\n".join([self._headline(), *table, *self._kept_lines(), self._verdict()])
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self._interfaces.to_html(max_rows=20)}<p>{self._verdict()}</p>"
+        table = display.table(self._interfaces) if len(self._interfaces) else ""
+        notes = map(display.paragraph, [*self._kept_lines(), self._verdict()])
+        return "".join([display.paragraph(self._headline()), table, *notes])
+
+    def _kept_lines(self) -> list[str]:
+        alike = list(Counter(self.kept.itertuples(index=False, name=None)).items())
+        lines = [
+            f"{name} stays inside {parent}: {reason}" + f" ({count} such parts)" * (count > 1)
+            for (name, parent, reason), count in alike[:5]
+        ]
+        more = sum(count for _, count in alike[5:])
+        return lines + [f"{more} more parts stay inside their parents"] * bool(more)
 
     def _headline(self) -> str:
-        kind = "certified offers" if self.model == "ac" else f"{self.model} offers (no AC guarantee)"
+        offers = "offer" if len(self._interfaces) == 1 else "offers"
+        kind = f"certified {offers}" if self.model == "ac" else f"{self.model} {offers} (no AC guarantee)"
         gap = "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the central optimum"
         return f"One-shot dispatch over {len(self._interfaces)} {kind}: cost {self.cost:.7g}{gap}"
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from flexagg.errors import InputError
+from flexagg.flexibility import display
 from flexagg.flexibility.identity import Identity, difference, identity
 from flexagg.flexibility.parts import Part
 from flexagg.flexibility.region import Delivery
@@ -14,8 +15,10 @@ from flexagg.grid import writeback
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
+from flexagg.grid.gens import with_sound_start
 from flexagg.grid.partition import feeder_of
 from flexagg.grid.setpoints import SetPoints
+from flexagg.grid.subnet import feeder_alone
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +62,9 @@ class Dispatched:
         """All set-points in one table: table, index, p_mw, q_mvar, vm_pu."""
         return pd.DataFrame(vars(self._setpoints)).sort_values(["table", "index"], ignore_index=True)
 
+    def _repr_html_(self) -> str:
+        return display.paragraph(repr(self)) + display.table(self.devices)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dispatch(Dispatched):
@@ -80,6 +86,8 @@ class Dispatch(Dispatched):
     def apply(self, net: Net) -> Net:
         """A new net with these set-points, and with the ext_grid at the interface set to `vm_pu`.
 
+        It warns if `runpp` would find another power flow because a controllable gen holds its voltage there.
+
         Raises:
             InputError: The feeder in `net` is not the one that was aggregated.
         """
@@ -87,17 +95,18 @@ class Dispatch(Dispatched):
         feeder = feeder_of(network, self._bus)
         require_same(self._identity, identity(Part.of(network, feeder.root).network, feeder=True))
         voltages = dict.fromkeys(feeder.ext_grid.index.tolist(), self.vm_pu) if self.model != "dc" else None
-        return writeback.apply(net, self._setpoints, voltages)
+        new, gens = writeback.apply(net, self._setpoints, voltages), self.res_gen
+        if self.model != "ac" or gens.empty:
+            return new
+        return with_sound_start(new, gens, feeder_alone(new, network, feeder, self.vm_pu))
 
     def __repr__(self) -> str:
         caveat = "" if self.model == "ac" else f" ({self.model}; no AC guarantee)"
+        p, q = (round(power, 9) + 0.0 for power in (self.p_mw, self.q_mvar))
         return (
-            f"Dispatch of {len(self._setpoints)} devices{caveat}: P = {self.p_mw:.6g} MW, Q = {self.q_mvar:.6g} Mvar "
+            f"Dispatch of {len(self._setpoints)} devices{caveat}: P = {p:.6g} MW, Q = {q:.6g} Mvar "
             f"at {self.vm_pu:.6g} p.u., cost {self.cost:.7g}"
         )
-
-    def _repr_html_(self) -> str:
-        return f"<p>{self!r}</p>{self.devices.to_html(max_rows=30)}"
 
 
 def merged(deliveries: Iterable[Delivery]) -> tuple[float, SetPoints]:

@@ -77,7 +77,7 @@ class ClosingFlow:
 def check_dispatch(dispatched: Net) -> ClosingFlow:
     """Run `runpp` on a copy of `dispatched`, and hold the result against every limit."""
     net = copy.deepcopy(dispatched)
-    if not _run(net):
+    if not solve(net):
         return ClosingFlow(False, net)
     voltages = {"bus": net.res_bus.vm_pu}
     loadings = {table: net[f"res_{table}"].loading_percent for table in _RATED}
@@ -85,7 +85,8 @@ def check_dispatch(dispatched: Net) -> ClosingFlow:
     return ClosingFlow(True, net, lowest, highest, _extreme(loadings, 1), tuple(_violations(net)), _cost(net))
 
 
-def _run(net: Net) -> bool:
+def solve(net: Net) -> bool:
+    """Run `runpp` on `net` itself, and say whether it converged."""
     # Very short branches can put the tightest tolerance out of reach, and beside a gen they defeat the default start.
     attempts: list[tuple[float, dict[str, float]]] = [(1e-9, {}), (1e-6, {})]
     voltages = numbers(net.gen, "vm_pu")[flags(net.gen, "in_service")]
