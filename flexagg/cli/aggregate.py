@@ -7,6 +7,7 @@ from flexagg.cli import console, inputs, stored
 from flexagg.cli.folder import Folder
 from flexagg.errors import CertificateError, NoSolutionError
 from flexagg.flexibility.aggregation import Flexibility, aggregate
+from flexagg.flexibility.storage import refuse_foreign_grid
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.partition import feeder_of
@@ -50,11 +51,16 @@ def _feeding_buses(net: Net) -> list[int]:
 
 
 def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], folder: Folder) -> None:
+    refuse_foreign_grid(folder.root)  # before the calculation
     folder.options |= options
     feeder = feeder_of(to_network(grid.net), options.get("bus"), buses=options.get("buses"))
     with console.progress("Offers", len(list(feeder.root.walk()))) as bar:
         flex = aggregate(grid.net, progress=lambda _: bar.update(), **options)
     print(flex)
+    if len(flex.offer.vertices) == 1:
+        console.tell(
+            "note: nothing in this feeder can move. Give its devices ranges with --devices or a study's rules."
+        )
     for name in stored.FILES:
         folder.file(name)
     flex.save(folder.root)
@@ -77,7 +83,7 @@ def _certified_share(flex: Flexibility) -> float | None:
         console.tell("warning: the solver found no point of the outline. The offer does not depend on it.")
         return None
     offer = flex.offer
-    if not offer.certified:
+    if not offer.certified or len(offer.vertices) == 1:
         return None
     share = flex.certified_share
     measure = "range" if offer.is_flat else "volume" if section.spans_voltages(offer) else "area"

@@ -63,10 +63,10 @@ def voltages(text: str) -> float | tuple[float, float]:
 
 
 def offer_at_bus(text: str) -> tuple[int, Path]:
-    where, _, path = text.partition("=")
-    if not path or not where.strip().isdecimal():
+    where, _, file = text.partition("=")
+    if not file or not where.strip().isdecimal():
         raise ArgumentTypeError(f"{text!r} is not BUS=FILE, as in 7=offer.json")
-    return int(where), Path(path).expanduser()
+    return int(where), path(file)
 
 
 def outlines(text: str) -> int | None:
@@ -81,4 +81,5 @@ def outlines(text: str) -> int | None:
 def path(text: str) -> Path:
     if not text:
         raise ArgumentTypeError("the path is empty")
-    return Path(text).expanduser()
+    # Windows hands over "my folder\", as its consoles complete it, with a quote in place of the backslash.
+    return Path(text.removesuffix('"') if text.count('"') == 1 else text).expanduser()

@@ -1,7 +1,8 @@
 """`dispatch`: the parent's OPF, with nothing of its children but their offers."""
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -14,11 +15,14 @@ from flexagg.flexibility.dispatched import Dispatched, require_same
 from flexagg.flexibility.identity import Identity, identity
 from flexagg.flexibility.offer import COLUMNS, Offer
 from flexagg.flexibility.passes import root_delivery
-from flexagg.grid.columns import Net
+from flexagg.grid.columns import Net, flags
 from flexagg.grid.convert import to_network
-from flexagg.grid.partition import node_of
+from flexagg.grid.network import Network
+from flexagg.grid.partition import node_of, split
 from flexagg.output import PathLike
 from flexagg.solvers.threads import one_thread
+
+_LOAD = "exchange at bus {}"  # the name of the load that stands for a feeder
 
 
 def dispatch(net: Net, offers: Mapping[int, Offer | PathLike]) -> "ParentDispatch":
@@ -41,6 +45,7 @@ def dispatch(net: Net, offers: Mapping[int, Offer | PathLike]) -> "ParentDispatc
     with one_thread():
         network, model = to_network(net), models.pop()
         ports = tuple(offer._port(node_of(network, bus), f"bus {bus}") for bus, offer in loaded.items())
+        _warn_of_doubles(net, network, loaded)
         try:
             own, _, binding = root_delivery(network, ports, model)
         except NoSolutionError as error:
@@ -52,6 +57,21 @@ def dispatch(net: Net, offers: Mapping[int, Offer | PathLike]) -> "ParentDispatc
     table = pd.DataFrame(rows, columns=["bus", *COLUMNS, "promised_cost", "tolerance_mw", "tolerance_mvar"])
     cost = own.cost + float(table.promised_cost.sum())
     return ParentDispatch(cost, model, own.setpoints, tuple(binding), table, identity(network, feeder=False))
+
+
+def _warn_of_doubles(net: Net, network: Network, buses: Iterable[int]) -> None:
+    """A feeder that is in the net as well as in an offer counts twice."""
+    cut = {subsystem.interface for subsystem in split(network).walk()}
+    names = set(net.load["name"][flags(net.load, "in_service")]) if "name" in net.load else set()
+    for bus in buses:
+        if _LOAD.format(bus) in names:
+            problem = (
+                f'The load "{_LOAD.format(bus)}" of an earlier dispatch is still in the grid, so that feeder counts'
+            )
+            warnings.warn(f"{problem} twice. Use the grid from before that dispatch.", stacklevel=3)
+        elif node_of(network, bus) in cut:
+            problem = f"A flexible lower grid hangs on bus {bus}. If the offer stands for it, it counts twice"
+            warnings.warn(f"{problem}: use partition(net).parent_net().", stacklevel=3)
 
 
 def _offer(bus: int, given: object) -> Offer:
@@ -85,7 +105,7 @@ class ParentDispatch(Dispatched):
         require_same(self._identity, identity(to_network(net), feeder=False))
         new = super().apply(net)
         for row in self._table.fillna(0.0).itertuples():
-            pp.create_load(new, row.bus, row.p_mw, row.q_mvar, name=f"exchange at bus {row.bus}", controllable=False)
+            pp.create_load(new, row.bus, row.p_mw, row.q_mvar, name=_LOAD.format(row.bus), controllable=False)
         return new
 
     def __repr__(self) -> str:
@@ -95,7 +115,9 @@ class ParentDispatch(Dispatched):
         return display.paragraph(self._headline()) + display.table(self._table)
 
     def _headline(self) -> str:
-        text = f"Dispatch over {len(self._table)} offers: cost {self.cost:.7g}, as promised"
+        text = (
+            f"Dispatch over {len(self._table)} offer{'s' * (len(self._table) != 1)}: cost {self.cost:.7g}, as promised"
+        )
         if self._table[["tolerance_mw", "tolerance_mvar"]].to_numpy().any():
             text += ". Flat offers may deliver off by their tolerances, and no margin has been kept for that"
         return text + ("" if self.model == "ac" else f" ({self.model}; no AC guarantee)")

@@ -18,6 +18,7 @@ from flexagg.sets.polytope import Polytope
 
 VERSION = 1
 _MAX_BYTES = 5_000_000
+_NO_OFFER = "is not a flexagg offer. Give the offer.json that `flexagg aggregate` writes."
 _ARRAYS = {"polytope": ("A", "b", "E", "f"), "ellipsoid": ("centre", "shape")}
 _GUARANTEES = {
     "certified": "Every point has an AC power flow within all limits of the feeder's model, up to the stated "
@@ -64,6 +65,8 @@ def read(path: PathLike) -> Any:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Give the path of an offer.json.") from None
     except (ValueError, RecursionError) as error:
+        if Path(path).suffix.lower() != ".json":
+            raise InputError(f"{path}: {_NO_OFFER}") from None
         raise InputError(f"{path}: is not whole, valid JSON ({error}). Ask for the offer again.") from None
 
 
@@ -84,7 +87,7 @@ def _validate(data: Any, source: object) -> None:
     import jsonschema  # only readers need it
 
     if not isinstance(data, dict) or data.get("format") != "flexagg-offer":
-        raise InputError(f"{source}: is not a flexagg offer. Give the offer.json that `flexagg aggregate` writes.")
+        raise InputError(f"{source}: {_NO_OFFER}")
     if isinstance(data.get("version"), int) and data["version"] > VERSION:
         raise InputError(f"{source}: has offer format {data['version']}, which is newer than this flexagg. Upgrade it.")
     if error := jsonschema.exceptions.best_match(jsonschema.Draft202012Validator(schema()).iter_errors(data)):

@@ -50,6 +50,7 @@ class Stored(NamedTuple):
 def write(folder: PathLike, *fields: Any) -> None:
     """The offer is written last, so that there is never one without the means to deliver it."""
     stored, folder = Stored(*fields), Path(folder)
+    refuse_foreign_grid(folder)
     arrays = {f"grid.{key}": values for key, values in identity(stored.root.network, feeder=True).items()}
     subsystems: dict[str, dict[str, Any]] = {}
     for part in walk(stored.root):
@@ -71,11 +72,20 @@ def write(folder: PathLike, *fields: Any) -> None:
     archive = io.BytesIO()
     encoded = np.frombuffer(json.dumps(plain(header)).encode(), dtype=np.uint8)
     np.savez_compressed(archive, allow_pickle=False, header=encoded, **arrays)
+    write_bytes(archive.getvalue(), folder / "certificate.npz")  # first, as it marks grid.json as a copy
     save_grid(stored.net, folder / "grid.json")
-    write_bytes(archive.getvalue(), folder / "certificate.npz")
     region = stored.summaries[stored.root.name].region
     assert region is not None
     region.offer.save(folder / "offer.json")
+
+
+def refuse_foreign_grid(folder: Path) -> None:
+    """grid.json is a likely name for a user's own model."""
+    if (folder / "grid.json").exists() and not (folder / "certificate.npz").exists():
+        raise InputError(
+            f"{folder / 'grid.json'} has no certificate beside it, so it may be your own file, and it would be "
+            "overwritten. Choose another folder, or remove it."
+        )
 
 
 def read(folder: PathLike, grid: Net | None) -> Stored:

@@ -220,7 +220,8 @@ def _require_sole_source(network: Network, bus: int, source: int, below: Ints) -
         others = np.flatnonzero(~np.isnan(holders.va) & (holders.node != node))
         raise InputError(
             f"The grid behind bus {bus} is also fed by one of {_names(holders.take(others))}, so it is no feeder with "
-            "one interconnection. Open the path between them, or use coordinate."
+            "one interconnection. Open the path between them, name the bus of a subsystem, or dispatch the whole grid "
+            f"with coordinate or `flexagg run`. {_choices(network)}"
         )
     gens = np.flatnonzero((devices.table == "gen") & (devices.node == node))
     if len(gens):
@@ -234,7 +235,7 @@ def _refuse_holders(bus: int, inside: Holders) -> None:
     if len(inside):
         raise InputError(
             f"The feeder at bus {bus} has voltage-holding units, which an offer cannot cover: {_names(inside)}. Make "
-            "gens controllable or turn them into sgens, turn xwards into wards, or use coordinate."
+            "gens controllable or sgens, turn xwards into wards, or use coordinate or `flexagg run`."
         )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -92,9 +92,9 @@ def make_plan(net: Net, rules: Rule | Sequence[Rule] | None = None, devices: Dev
         if declares_flexibility(net):
             return plan
         plan.assumptions.append("The grid declares no flexibility, so the default rules apply.")
-        if not present_power(net, "sgen")[0].any():
+        if len(net.sgen) and not present_power(net, "sgen")[0].any():
             plan.assumptions.append("No sgen has any power at present (p_mw times scaling), so none can be curtailed.")
-        rules = DEFAULT_RULES
+        rules = (*DEFAULT_RULES, *_default_for_gens(net))
     for number, rule in enumerate([rules] if isinstance(rules, Rule) else rules or (), 1):
         if not isinstance(rule, Rule):
             raise InputError(f"rule {number} must be a flexagg.Rule, not {rule!r}.")
@@ -107,6 +107,13 @@ def make_plan(net: Net, rules: Rule | Sequence[Rule] | None = None, devices: Dev
     if plan.settings:
         plan.assumptions += _missing_limits(plan, net)
     return plan
+
+
+def _default_for_gens(net: Net) -> list[Rule]:
+    """Gens are controllable unless marked, so without limits they would be errors. They are treated like sgens."""
+    unlimited = controllable(net, "gen") & flags(net.gen, "in_service") & ~flags(net.gen, "slack")
+    index = None if unlimited.all() else net.gen.index[unlimited].tolist()
+    return [replace(DEFAULT_RULES[0], table="gen", index=index)] if unlimited.any() else []
 
 
 def _add_rule(plan: Plan, net: Net, rule: Rule) -> None:

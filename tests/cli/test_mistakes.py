@@ -1,0 +1,74 @@
+"""Slips that operators make with folders, files and rows."""
+
+import pandapower as pp
+import pytest
+
+import flexagg
+from flexagg.cli import values
+from tests.support.small import small_combined, small_feeder
+
+
+def test_a_users_own_grid_json_is_not_overwritten(cli, saved, feeder_file, aggregated, tmp_path):
+    own = saved(small_combined(), "grid.json")
+    before = own.read_bytes()
+    outcome = cli("aggregate", feeder_file, "--out", tmp_path)
+    assert outcome.status == 2 and "grid.json" in outcome.err
+    with pytest.raises(flexagg.InputError, match="your own file"):
+        flexagg.load_flexibility(aggregated).save(tmp_path)
+    assert own.read_bytes() == before
+
+
+def test_a_row_for_another_offer_gets_a_warning(cli, aggregated, tmp_path):
+    cost = flexagg.Offer.load(aggregated / "offer.json").cost(-1.0, 0.5)
+    table = tmp_path / "setpoints.csv"
+    table.write_text(f"bus,p_mw,q_mvar,promised_cost\n3,-1,0.5,{cost}\n7,-1,0.5,{cost + 1}\n", encoding="utf-8")
+    for bus in (3, 7):
+        outcome = cli("disaggregate", aggregated, "--setpoints", table, "--bus", bus, "--out", tmp_path / "out")
+        assert outcome.status == 0 and ("another feeder" in outcome.err) == (bus == 7)
+
+
+def test_a_feeder_that_would_count_twice_gets_a_warning(aggregated):
+    net, offers = small_combined(), {1: aggregated / "offer.json"}
+    net.ext_grid["controllable"] = True
+    with pytest.warns(UserWarning, match="lower grid hangs on bus 1"):
+        flexagg.dispatch(net, offers)
+    parent = flexagg.partition(net).parent_net()
+    dispatched = flexagg.dispatch(parent, offers).apply(parent)
+    with pytest.warns(UserWarning, match="earlier dispatch"):
+        flexagg.dispatch(dispatched, offers)
+
+
+def test_the_offers_table_is_not_taken_for_a_damaged_offer(aggregated):
+    with pytest.raises(flexagg.InputError, match=r"Give the offer\.json"):
+        flexagg.Offer.load(aggregated / "offer.csv")
+
+
+def test_a_quoted_windows_folder_with_a_final_backslash_is_understood():
+    assert values.path('my results"').name == "my results"
+    assert values.offer_at_bus('7=my feeder"')[1].name == "my feeder"
+
+
+def test_a_feeder_without_devices_is_told_so(cli, saved, tmp_path):
+    net = small_feeder()
+    net.sgen = net.sgen.iloc[:0]
+    net.poly_cost = net.poly_cost.iloc[:0]
+    outcome = cli("aggregate", saved(net), "--out", tmp_path / "out")
+    assert outcome.status == 0 and "one point" in outcome.out and "--devices" in outcome.err
+    assert "share" not in outcome.out
+
+
+def test_the_defaults_cover_a_gen_without_limits():
+    net = small_feeder(declared=False)
+    pp.create_gen(net, 1, 1.0)
+    pp.create_gen(net, 2, 1.0, controllable=False)
+    net.gen.loc[0, "controllable"] = True
+    flexible = flexagg.add_flexibility(net)
+    assert flexagg.check_grid(flexible).empty
+    assert flexible.gen.controllable.tolist() == [True, False] and flexible.gen.max_p_mw[0] == 1.0
+
+
+def test_a_grid_with_several_supplies_names_the_buses_that_would_work():
+    net = small_combined()
+    pp.create_ext_grid(net, 2)
+    with pytest.raises(flexagg.InputError, match="Subsystems hang on bus 1"):
+        flexagg.aggregate(net, bus=0)
