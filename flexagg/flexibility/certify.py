@@ -125,6 +125,7 @@ class _Job:
             certificate, region = capped(certificate, region, cap, tolerance, self.allowed, tolerances)
         certificate.check(region, (tolerances[0], tolerances[1]), self.allowed)
         cost = value_function(anchors, mesh, region, self.settings.value_function, tolerance / 5)
+        mesh.forget_bounds()
         return Offer(region, cost, "ac", *tolerances.tolist()), certificate
 
 

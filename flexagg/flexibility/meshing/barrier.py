@@ -32,7 +32,7 @@ class Goals:
     cost_weight: float = 0.0
     first_barrier: float = 0.2
     last_barrier: float = 1e-4
-    stay_near: bool = False  # penalise the distance from the start just enough to make the problem convex
+    stay_near: float = 0.0  # the price of the distance from the start; 1 is just enough to make the problem convex
     iterations: int = 24
 
     @property
@@ -163,7 +163,7 @@ class Batch:
         hessian[0, :-1] += damping
         hessian[2, :-1] += damping
         if goals.stay_near:
-            gradient[:2, :-1] += convexifying * (x[:2] - state.origin)[:, :-1]
+            gradient[:2, :-1] += goals.stay_near * convexifying * (x[:2] - state.origin)[:, :-1]
 
         firm = goals.stiffness[problem].T
         wish = goals.price[problem].T + firm * (np.vstack([linear.values[:2], x[P, -1]]) - goals.target[problem].T)

@@ -17,6 +17,8 @@ from flexagg.sets.inner import polar_planes
 
 _USUAL_ROUNDS, _MOST_ROUNDS = 3, 9
 _OUTER_SPLITS, _INNER_SPLITS = 56, 256  # in one round; only the outer ones need the optimiser
+# A short edge between unlike dispatches joins two local optima. Only a convex problem finds a point between.
+_STAY_NEAR = (0.1, 1.0)  # in the first round, and later
 _PULL_ROUNDS = 40
 _REACH = 0.15  # how far beyond a face, as a share of its distance from the centre, its new vertex is aimed
 
@@ -29,7 +31,7 @@ def certifiable(anchors: Anchors, mesh: Mesh, tolerance: float) -> Mesh:
     """Raises `CertificateError` if even a mesh that is pulled onto its anchors does not pass."""
     for round_ in range(_MOST_ROUNDS):
         mesh = _enclosable(anchors, mesh)
-        finer = _split(anchors, mesh, tolerance, patient=round_ < _USUAL_ROUNDS)
+        finer = _split(anchors, mesh, tolerance, round_)
         if finer is mesh:
             break
         mesh = finer
@@ -93,8 +95,8 @@ def _pulls(anchors: Anchors, mesh: Mesh) -> Floats:
     return pulls
 
 
-def _split(anchors: Anchors, mesh: Mesh, tolerance: float, patient: bool) -> Mesh:
-    """Split the edges that cost the most. Unless `patient`, only if some cost far more than the tolerance."""
+def _split(anchors: Anchors, mesh: Mesh, tolerance: float, round_: int) -> Mesh:
+    """Split the edges that cost the most. After the usual rounds, only if some cost far more than the tolerance."""
     if not mesh.axes:
         return mesh
     polar, weight, dent = _outer_edges(mesh)
@@ -104,13 +106,15 @@ def _split(anchors: Anchors, mesh: Mesh, tolerance: float, patient: bool) -> Mes
     chosen = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss > 1.5 * tolerance)]
     rank = np.where(outer[chosen], np.cumsum(outer[chosen]) / _OUTER_SPLITS, np.cumsum(~outer[chosen]) / _INNER_SPLITS)
     chosen = chosen[rank <= 1]
-    if not len(chosen) or not (patient or (loss / np.sqrt(weight)).max() > 10 * tolerance):
+    if not len(chosen) or not (round_ < _USUAL_ROUNDS or (loss / np.sqrt(weight)).max() > 10 * tolerance):
         return mesh
     a, b = mesh.edges[chosen].T
     middles = anchors.between(mesh.flows[a], mesh.flows[b], np.full(len(chosen), 0.5))
     on_boundary = np.flatnonzero(outer[chosen])
     if len(on_boundary):
-        pushed = _push_out(anchors, middles[on_boundary], polar[chosen[on_boundary]], mesh.axes)
+        pushed = _push_out(
+            anchors, middles[on_boundary], polar[chosen[on_boundary]], mesh.axes, _STAY_NEAR[min(round_, 1)]
+        )
         middles = middles.replaced(on_boundary, pushed)
     useful = anchors.slack(middles).min(axis=1) >= 0
     if not useful.any():
@@ -141,7 +145,7 @@ def _outer_edges(mesh: Mesh) -> tuple[Floats, Floats, Floats]:
     return polar, weight, np.maximum(radii[len(mesh.flows) :] * in_plane - (bend * polar).sum(axis=1), 0.0)
 
 
-def _push_out(anchors: Anchors, middles: Flows, polar: Floats, axes: tuple[int, ...]) -> Flows:
+def _push_out(anchors: Anchors, middles: Flows, polar: Floats, axes: tuple[int, ...], stay_near: float) -> Flows:
     """The boundary points that face these midpoints, at the same voltages."""
     direction = np.zeros((len(polar), 3))
     direction[:, axes] = polar
@@ -158,7 +162,7 @@ def _push_out(anchors: Anchors, middles: Flows, polar: Floats, axes: tuple[int, 
         stiffness,
         np.zeros(len(polar), dtype=bool),
         first_barrier=0.01,
-        stay_near=True,
+        stay_near=stay_near,
         iterations=12,
     )
     found = anchors.search.solve(goals, start).flows

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError, cKDTree
 
-from flexagg.arrays import Floats, Ints
+from flexagg.arrays import Bools, Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.flexibility.meshing.anchors import Anchors
 from flexagg.flexibility.meshing.barrier import Goals
@@ -43,10 +43,10 @@ def first_mesh(anchors: Anchors, axes: tuple[int, ...], tolerance: float) -> Mes
     cloud = _Cloud.first(anchors, axes)
     try:
         for _ in range(_ROUNDS.get(len(axes), 0)):
-            normals = cloud.open_normals(tolerance)
+            normals, facets = cloud.open_facets(tolerance)
             if not len(normals):
                 break
-            cloud = cloud.extended(normals)
+            cloud = cloud.extended(normals, facets)
         flows, faces = cloud.surface(tolerance)
     except (QhullError, np.linalg.LinAlgError) as error:
         raise ThinRegion("its region has no interior") from error
@@ -85,17 +85,23 @@ class _Cloud:
             tips = vertical[~np.isin([low, high], anchors.flows.vm)]
             directions, homes = np.vstack([directions, tips]), np.concatenate([homes, np.zeros(len(tips), dtype=int)])
             known = np.vstack([ring, vertical])
-        found = _support(anchors, directions, homes) if len(homes) else anchors.flows[:0]
+        found = (
+            _support(anchors, directions, anchors.flows[homes], homes == 0, 0.2) if len(homes) else anchors.flows[:0]
+        )
         return cls(anchors, axes, anchors.flows.joined(found), known[:, axes])
 
-    def extended(self, normals: Floats) -> "_Cloud":
+    def extended(self, normals: Floats, facets: Ints) -> "_Cloud":
         directions = np.zeros((len(normals), 3))
         directions[:, self.axes] = normals
-        found = _support(self.anchors, directions, np.zeros(len(normals), dtype=int))
+        # Each search starts just inside its facet, and so with a small barrier.
+        flows, centre = self.flows, self.flows[np.zeros(len(facets), dtype=int)]
+        middles = Flows(*(values[facets].mean(axis=1) for values in vars(flows).values()))
+        start = self.anchors.between(middles, centre, np.full(len(facets), 0.1))
+        found = _support(self.anchors, directions, start, np.ones(len(facets), dtype=bool), 0.01)
         return _Cloud(self.anchors, self.axes, self.flows.joined(found), np.vstack([self.normals, normals]))
 
-    def open_normals(self, tolerance: float) -> Floats:
-        """The normals of the hull's facets beyond which there may be more than `tolerance` of the region."""
+    def open_facets(self, tolerance: float) -> tuple[Floats, Ints]:
+        """The normals and corners of the hull's facets beyond which there may be more than `tolerance` of the region."""
         points = self.flows.points[:, self.axes]
         centre, transform = whitening(points)
         points = (points - centre) @ transform
@@ -109,7 +115,7 @@ class _Cloud:
         size = np.abs(np.linalg.det(points[hull.simplices]))
         order = [facet for facet in np.argsort(-gap * np.sqrt(size), kind="stable") if gap[facet] > 2 * tolerance]
         chosen = spread_out(polar[order], tolerance)[: _PER_ROUND[len(self.axes)]]
-        return polar[order][chosen] @ transform.T
+        return polar[order][chosen] @ transform.T, hull.simplices[order][chosen]
 
     def surface(self, tolerance: float) -> tuple[Flows, Ints]:
         """The hull's facets, ordered so that each makes a positive simplex with a point inside."""
@@ -133,10 +139,12 @@ class _Cloud:
         return self.flows, faces
 
 
-def _support(anchors: Anchors, directions: Floats, homes: Ints) -> Flows:
-    """The furthest point in each direction. From the centre the voltage is free; from an end slice it is held."""
-    start, (low, high) = anchors.flows[homes], anchors.search.vm_range
-    goals = Goals(-directions, start.points, 0 * directions, (homes == 0) & (low < high))
+def _support(anchors: Anchors, directions: Floats, start: Flows, vm_free: Bools, barrier: float) -> Flows:
+    """The furthest point in each direction."""
+    low, high = anchors.search.vm_range
+    goals = Goals(
+        -directions, start.points, 0 * directions, vm_free & (low < high), first_barrier=barrier, iterations=16
+    )
     found = anchors.search.solve(goals, start).flows
     found = found[np.isfinite(found.exchange)]
     vm = found.vm.copy()

@@ -39,6 +39,11 @@ class Mesh:
     def bounds(self) -> Bounds:
         return Bounds(self.system, self.flows, self.edges)
 
+    def forget_bounds(self) -> None:
+        """They take far more memory than the mesh, and are worked out again if they are needed."""
+        for name in ("bounds", "sags"):
+            self.__dict__.pop(name, None)
+
     @cached_property
     def slack(self) -> Floats:
         return usable_slack(self.system, self.flows, np.ptp(self.flows.vm) == 0, still=len(self.flows) == 1)
