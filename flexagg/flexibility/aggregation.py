@@ -23,7 +23,7 @@ from flexagg.flexibility.sampling import sample_feeder
 from flexagg.flexibility.settings import Settings, voltage_range
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
-from flexagg.grid.partition import feeder_of
+from flexagg.grid.partition import bus_list, feeder_of
 from flexagg.output import PathLike
 from flexagg.solvers.threads import one_thread
 
@@ -67,7 +67,7 @@ def aggregate(
         CertificateError: No part of the region could be proven.
     """
     settings = Settings(model, value_function, max_facets, tolerance, shape)
-    cuts = None if buses is None else [int(cut) for cut in buses]
+    cuts = None if buses is None else bus_list(buses)
     with one_thread():
         network = to_network(net)
         feeder = feeder_of(network, bus, buses=cuts)
@@ -104,19 +104,20 @@ def load_flexibility(folder: PathLike, *, grid: Net | None = None) -> "Flexibili
     return Flexibility(*stored)
 
 
-def verify(folder: PathLike, *, grid: Net | None = None, offer: Offer | None = None) -> Offer:
+def verify(folder: PathLike, *, grid: Net | None = None, offer: Offer | PathLike | None = None) -> Offer:
     """Check a stored certificate against its grid and offer, with no optimiser, and return the offer that it proves.
 
     Args:
         grid: Check against this grid rather than the stored one.
-        offer: Also prove this offer, such as a box or a firm offer that was derived from the stored one.
+        offer: Also prove this offer or offer file, such as a box or a firm offer derived from the stored one.
 
     Raises:
         CertificateError: The proof does not hold.
     """
     flex = load_flexibility(folder, grid=grid)
-    storage.prove(flex._region, offer or flex.offer, flex._root.name)
-    return offer or flex.offer
+    proven = flex.offer if offer is None else offer if isinstance(offer, Offer) else Offer.load(offer)
+    storage.prove(flex._region, proven, flex._root.name)
+    return proven
 
 
 def _snapshot(net: Net) -> Net:

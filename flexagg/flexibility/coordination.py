@@ -31,6 +31,7 @@ from flexagg.grid.partition import split
 from flexagg.solvers.threads import one_thread
 
 _INTERFACE_COLUMNS = ("name", "bus", "parent", "level", *COLUMNS, "promised_cost", "actual_cost", "facets")
+_NO_COST = 1e-6  # what a solver leaves of a cost of zero
 
 
 def coordinate(
@@ -114,10 +115,12 @@ class Coordination(Dispatched):
 
     @property
     def gap_percent(self) -> float | None:
-        """How much more the dispatch costs than the central optimum."""
+        """How much more the dispatch costs than the central optimum. None if only the optimum is free of cost."""
         if self.central_cost is None:
             return None
-        return 100 * (self.cost - self.central_cost) / abs(self.central_cost) if self.central_cost else 0.0
+        if abs(self.central_cost) < _NO_COST:
+            return 0.0 if abs(self.cost) < _NO_COST else None
+        return 100 * (self.cost - self.central_cost) / abs(self.central_cost)
 
     @property
     def offers(self) -> dict[int, Offer]:
@@ -214,7 +217,9 @@ class Coordination(Dispatched):
     def _headline(self) -> str:
         offers = "offer" if len(self._interfaces) == 1 else "offers"
         kind = f"certified {offers}" if self.model == "ac" else f"{self.model} {offers} (no AC guarantee)"
-        gap = "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the central optimum"
+        gap = "" if self.central_cost is None else ", where the central optimum costs nothing"
+        if self.gap_percent is not None:
+            gap = f", {self.gap_percent:.3f} % above the central optimum"
         return f"One-shot dispatch over {len(self._interfaces)} {kind}: cost {self.cost:.7g}{gap}"
 
     def _verdict(self) -> str:

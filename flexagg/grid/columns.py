@@ -1,11 +1,13 @@
 """Quick, forgiving access to pandapower's tables: optional columns may be absent, empty or of any dtype."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flexagg.arrays import Bools, Floats
+from flexagg.errors import InputError
 
 Net = Any  # a pandapowerNet, which has no type information
 
@@ -18,6 +20,11 @@ BRANCH_ENDS = {
 }
 BUS_ELEMENTS = (*DEVICE_SIGNS, "ext_grid", "shunt", "ward", "xward", "motor", "asymmetric_load", "asymmetric_sgen")
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}  # a switch's `et`, and the table that it means
+
+
+def require_net(net: object) -> None:
+    if not isinstance(net, Mapping) or "bus" not in net:
+        raise InputError(f"Expected a pandapower net, not {type(net).__name__}. Read a file with flexagg.load_grid.")
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:

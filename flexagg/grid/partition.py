@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +99,13 @@ def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] 
     return Feeder(cutter.tree(bus, node, _union(parts)), holders.take(source))
 
 
+def bus_list(buses: Iterable[int]) -> list[int]:
+    listed = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else None
+    if listed is None or not all(isinstance(bus, Real) and float(bus).is_integer() for bus in listed):
+        raise InputError(f"buses must be a list of bus indices, such as [3, 7], not {buses!r}.")
+    return [int(bus) for bus in listed]
+
+
 def node_of(network: Network, bus: int) -> int:
     if bus not in network.bus_nodes:
         raise InputError(f"There is no bus {bus!r} in service and connected to an ext_grid. Give an index of net.bus.")
@@ -137,7 +145,7 @@ class _Cutter:
 
     def _cut_at(self, buses: Iterable[int]) -> None:
         named: dict[int, int] = {}
-        for bus in buses:
+        for bus in bus_list(buses):
             node = node_of(self.network, bus)
             if named.setdefault(node, int(bus)) != bus:
                 raise InputError(f"Closed switches join buses {named[node]} and {bus} into one. Name only one of them.")

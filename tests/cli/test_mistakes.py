@@ -72,3 +72,12 @@ def test_a_grid_with_several_supplies_names_the_buses_that_would_work():
     pp.create_ext_grid(net, 2)
     with pytest.raises(flexagg.InputError, match="Subsystems hang on bus 1"):
         flexagg.aggregate(net, bus=0)
+
+
+def test_arguments_of_the_wrong_kind_are_named_or_understood(aggregated):
+    for call in (flexagg.partition, flexagg.aggregate):
+        with pytest.raises(flexagg.InputError, match="list of bus indices"):
+            call(small_combined(), buses=1)
+    with pytest.raises(flexagg.InputError, match="load_grid"):
+        flexagg.add_flexibility("feeder.json")
+    assert flexagg.verify(aggregated, offer=aggregated / "offer.json").certified

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 import flexagg
@@ -32,3 +34,10 @@ def test_like_parts_that_stay_share_a_line():
     result = flexagg.coordinate(net)
     for shown in (repr(result), result._repr_html_()):
         assert shown.count("stays inside") == 1 and "(2 such parts)" in shown
+
+
+def test_a_gap_to_an_optimum_of_zero_is_no_percentage():
+    result = flexagg.coordinate(small_feeder())
+    dearer = replace(result, cost=0.01, central_cost=2e-10)
+    assert dearer.gap_percent is None and "costs nothing" in repr(dearer)
+    assert replace(dearer, cost=5e-10).gap_percent == 0

@@ -1,16 +1,15 @@
 """Run all checks, and present what they find."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import astuple, fields
 
 import pandas as pd
 
-from flexagg.errors import GridDataError, InputError
+from flexagg.errors import GridDataError
 from flexagg.grid.checks import costs, elements, limits, nodes, structure
 from flexagg.grid.checks.finding import Finding, Report
 from flexagg.grid.circuit import Circuit, read_circuit
-from flexagg.grid.columns import Net
+from flexagg.grid.columns import Net, require_net
 
 _TABLE_CHECKS = (
     elements.check_supported,
@@ -60,8 +59,7 @@ def checked_circuit(net: Net) -> Circuit:
 
 
 def _examine(net: Net) -> tuple[list[Finding], Circuit | None]:
-    if not isinstance(net, Mapping) or "bus" not in net:
-        raise InputError(f"Expected a pandapower net, not {type(net).__name__}. Read a file with flexagg.load_grid.")
+    require_net(net)
     report, circuit = Report(net), None
     structure.check_tables(report)
     if not report.errors:

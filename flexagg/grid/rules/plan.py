@@ -9,7 +9,7 @@ import pandas as pd
 
 from flexagg.arrays import Bools, Floats
 from flexagg.errors import InputError
-from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power
+from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power, require_net
 from flexagg.grid.rules.apply import Settings, apply_settings, given
 from flexagg.grid.rules.device_table import DeviceTable, read_devices
 from flexagg.grid.rules.rule import P_SETTINGS, SETTINGS, Rule, select
@@ -72,6 +72,7 @@ def add_flexibility(net: Net, rules: Rule | Sequence[Rule] | None = None, *, dev
 
     What was assumed is in `result.flexagg_assumptions`, as a list of sentences.
     """
+    require_net(net)
     plan = make_plan(net, rules, devices)
     result = copy.deepcopy(net)
     plan.apply(result)
