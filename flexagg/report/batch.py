@@ -47,7 +47,9 @@ def plot_band(
     if firm is not None:
         low, high = firm.vertices[column].agg(["min", "max"])
         lines = [ax.axhline(value, color=canvas.RED, linestyle="--", linewidth=1.2) for value in (low, high)]
-        entries.append((lines[0], f"Firm offer: {low:.4g} to {high:.4g}"))
+        chosen = results.attrs.get("firm", {}).get("scenarios", len(results))
+        scope = f"\nin {chosen} of {len(results)} scenarios" * (0 < chosen < len(results))
+        entries.append((lines[0], f"Firm offer: {low:.4g} to {high:.4g}{scope}"))
     if times is None:
         _name_ticks(ax, results.scenario.astype(str).tolist())
     else:

@@ -109,6 +109,12 @@ def test_band_follows_real_time_and_marks_gaps(flex):
     assert len(ax.collections[0].get_paths()) == 2 and "No offer" in legend(ax) and "Firm offer" in legend(ax)
 
 
+def test_band_says_when_the_firm_offer_holds_for_some_scenarios_only(flex):
+    results = batch([1, 2, 3])
+    results.attrs["firm"] = {"scenarios": 2}
+    assert "in 2 of 3 scenarios" in legend(flexagg.plot_band(results, ax=canvas.offscreen(), firm=flex.offer))
+
+
 def test_names_stay_text(flex):
     shown = ODD_NAME.replace("<", "&lt;").replace(">", "&gt;")
     band = flexagg.plot_band(batch(""), ax=canvas.offscreen())
