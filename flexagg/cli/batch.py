@@ -29,7 +29,7 @@ def main(args: Namespace) -> int:
         console.tell("note: there are no scenarios, so the batch is the base case alone. Give --profiles or a study.")
     results = _run(study, args)
     summary = dict(results.attrs)
-    results.attrs = {}  # pandas would copy them at every step
+    results.attrs = {"firm": summary["firm"]}  # for the charts; pandas would copy all others at every step
     folder.written += ["results.csv", "batch.json", *summary["firm"]["files"], "scenarios/"]
     has_firm = "firm_offer.json" in summary["firm"]["files"]
     firm = Offer.load(folder.root / "firm_offer.json") if has_firm else None
