@@ -24,7 +24,6 @@ from flexagg.sets.inner import CLEARANCE
 from flexagg.sets.polytope import Polytope
 
 _DEFAULT_FACETS = {0: 0, 1: 2, 2: 48, 3: 100}
-_THIN = 0.8  # a polytope that keeps less than this share of the mesh's P or Q range belongs to a thin region
 _NARROWINGS = 0.7 ** np.arange(1, 12)
 
 
@@ -114,8 +113,7 @@ class _Job:
         if mesh.system is not self.system:
             mesh = Mesh(self.system, mesh.flows, mesh.cells, axes)
         certificate, region = fenced(mesh, max(_DEFAULT_FACETS[len(axes)], cap or 0), tolerance)
-        spans = np.ptp(region.vertices, axis=0)[list(axes)] / np.ptp(mesh.flows.points[:, axes], axis=0)
-        if (spans[np.array(axes) != VM_AXIS] < _THIN).any():
+        if _is_sliver(mesh, region):
             raise ThinRegion("its region is too thin and curved for a convex polytope")
 
         off_plane = deviations(mesh, certificate.embedding)[:VM_AXIS] + CLEARANCE
@@ -127,6 +125,16 @@ class _Job:
         cost = value_function(anchors, mesh, region, self.settings.value_function, tolerance / 5)
         mesh.forget_bounds()
         return Offer(region, cost, "ac", *tolerances.tolist()), certificate
+
+
+def _is_sliver(mesh: Mesh, region: Polytope) -> bool:
+    """Whether the polytope has lost some of the mesh's longer range, and has hardly any width to show for it."""
+    if not {P_AXIS, Q_AXIS} <= set(mesh.axes):
+        return False
+    reach, corners = np.ptp(mesh.flows.points, axis=0), region.vertices
+    long, kept = int(reach[:VM_AXIS].argmax()), np.ptp(corners, axis=0)
+    area = region.volume / kept[VM_AXIS] if VM_AXIS in mesh.axes else region.slice(VM_AXIS, corners[0, VM_AXIS]).volume
+    return bool(kept[long] < 0.97 * reach[long] and area < 0.05 * reach[long] ** 2)
 
 
 def _narrowed(system: System, powers: Complexes, share: float) -> System:

@@ -20,6 +20,8 @@ def firm_offer(offers: Iterable[Offer]) -> Offer:
     offers = list(offers)
     if not offers:
         raise InputError("A firm offer needs at least one offer.")
+    if strangers := [type(offer).__name__ for offer in offers if not isinstance(offer, Offer)]:
+        raise InputError(f"firm_offer takes offers, not a {strangers[0]}. Give flex.offer, or Offer.load(path).")
     if len(models := {offer.model for offer in offers}) > 1:
         raise InputError(f"Offers of different models cannot be intersected: {', '.join(sorted(models))}.")
     region = offers[0]._polytope

@@ -1,11 +1,12 @@
 """Feeders with little or no room: flat offers on their own, and kept inside their parent in a combined grid."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 
 import flexagg
 from flexagg.grid.examples import attach
-from tests.support import judge
+from tests.support import grids, judge
 from tests.support.delivery import assert_deliverable, assert_feasible
 
 
@@ -86,3 +87,15 @@ def test_thin_feeders_stay_inside_their_parent_at_no_extra_cost(example):
     assert list(result.offers) == [7]
     assert -1e-4 < result.gap_percent < 0.05
     assert_feasible(net, result)
+
+
+def test_a_bent_region_with_real_width_is_not_flat():
+    net = grids.empty_net()
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 10.0, 2.5, 0.05, 0.0, 1.0)
+    pp.create_sgen(net, 1, 3.0, controllable=True, min_p_mw=0.0, max_p_mw=3.0, min_q_mvar=-3.0, max_q_mvar=3.0)
+    flex = flexagg.aggregate(net)
+    assert not flex.offer.is_flat
+    assert flex.certified_share > 0.6
+    assert_deliverable(net, flex, count=1)

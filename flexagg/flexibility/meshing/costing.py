@@ -12,9 +12,11 @@ from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
 from flexagg.sets.polytope import Polytope
 
 _STIFFNESS = 1e5
-_INSET = 5e-4  # at the very boundary the cost's slope is infinite
-_MAX_PIECES = 64
-_SAMPLES = {1: 32, 2: 96, 3: 224}  # by dimension
+# Towards the boundary the cost's slope grows without bound, which would use up any number of pieces. So the fit keeps
+# a little inside, and a few more tangents serve the corners.
+_INSET, _CORNER_INSET = 0.01, 3e-4
+_MAX_PIECES, _CORNER_PIECES = 112, 16
+_SAMPLES = {1: 32, 2: 128, 3: 400}  # by dimension
 
 
 def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, tolerance: float) -> ValueFunction:
@@ -47,4 +49,21 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
         return Quadratic.fit(*oracle(np.vstack([inset[spread_out(inset / extent, 0.3)], region.sample(60, 0)]))[:2])
     inset = inset[np.argsort(inset[:, 0], kind="stable")]  # of near twins, keep the one that exports more
     starts = np.vstack([inset[spread_out(inset / extent, 0.1)], centre])
-    return fit_max_affine(oracle, starts, tolerance * spread, _MAX_PIECES, _SAMPLES[len(mesh.axes)])
+    fit = fit_max_affine(oracle, starts, tolerance * spread, _MAX_PIECES, _SAMPLES[len(mesh.axes)])
+    return _with_tangents(fit, oracle(corners + _CORNER_INSET * (centre - corners)), inset, 3 * tolerance * spread)
+
+
+def _with_tangents(fit: MaxAffine, samples: tuple[Floats, Floats, Floats], inside: Floats, slack: float) -> MaxAffine:
+    """Add the tangents of the samples that the fit misses most, lowered where they would spoil it `inside`."""
+    points, values, slopes = (part[np.isfinite(samples[1])] for part in samples)
+    known, ceiling = np.vstack([points, inside]), np.concatenate([values, fit(inside) + slack])
+    intercepts = (ceiling - slopes @ known.T).min(axis=1)
+    tangents, current = points @ slopes.T + intercepts, fit(points)
+    chosen: list[int] = []
+    while (
+        len(chosen) < _CORNER_PIECES
+        and (gains := np.maximum(tangents - current[:, None], 0.0)).max(initial=0.0) > slack
+    ):
+        chosen.append(int((gains**2).sum(axis=0).argmax()))
+        current = np.maximum(current, tangents[:, chosen[-1]])
+    return MaxAffine(np.vstack([fit.slopes, slopes[chosen]]), np.concatenate([fit.intercepts, intercepts[chosen]]))

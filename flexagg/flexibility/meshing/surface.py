@@ -101,7 +101,7 @@ class _Cloud:
         return _Cloud(self.anchors, self.axes, self.flows.joined(found), np.vstack([self.normals, normals]))
 
     def open_facets(self, tolerance: float) -> tuple[Floats, Ints]:
-        """The normals and corners of the hull's facets beyond which there may be more than `tolerance` of the region."""
+        """The normals and corners of the facets beyond which there may be more than `tolerance` of the region."""
         points = self.flows.points[:, self.axes]
         centre, transform = whitening(points)
         points = (points - centre) @ transform
