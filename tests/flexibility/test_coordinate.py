@@ -1,12 +1,18 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import flexagg
+from flexagg.flexibility.certify import certify
+from flexagg.flexibility.region import CertifiedRegion
+from flexagg.flexibility.settings import Settings
+from flexagg.grid.convert import to_network
 from flexagg.grid.examples import attach, simbench_feeder
+from flexagg.grid.partition import feeder_of
 from tests.support import grids, judge
 from tests.support.delivery import assert_deliverable, assert_feasible
 from tests.support.small import small_feeder
@@ -127,3 +133,20 @@ def test_a_feeder_on_the_ext_grids_own_bus_is_dispatched(options):
     assert len(result.interfaces) == 1 and result.interfaces.vm_pu[0] == pytest.approx(1.0)
     # All plants have a price and the import has none, so the most that the offer allows is imported.
     assert result.interfaces.p_mw[0] > result.offers[0].vertices.p_mw.max() - 0.1
+
+
+def test_a_middle_grid_with_many_children_keeps_its_range_and_its_cost(example):
+    """Thousands of rows from the children's offers must not stall the search. All children share one offer."""
+    child = flexagg.aggregate(grids.radial(2, 6, kv=0.4), (0.95, 1.05)).offer
+    network = to_network(example("feeder33"))
+    feeder = feeder_of(network).root.network(network)
+    ports = [child._port(node, f"child {node}-{k}") for node in range(1, 33) for k in range(2)]
+    offer, certificate = certify(feeder, ports, (1.0, 1.0), Settings(tolerance=0.005))
+    region = CertifiedRegion(offer, certificate)
+    [outline] = region.outline((1.0, 1.0), 0.2, 0, None)
+    assert np.ptp(offer.vertices.p_mw) > 0.97 * np.ptp(outline.points[:, 0])
+
+    spread = np.ptp(offer.cost(*offer.vertices.to_numpy().T))
+    for point in offer.sample(2).to_numpy():
+        requests = region.deliver(point, optimize=True).requests
+        assert offer.cost(*point) == pytest.approx(sum(child.cost(*x) for x in requests.values()), abs=0.01 * spread)

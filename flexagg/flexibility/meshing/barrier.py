@@ -76,7 +76,8 @@ class Batch:
 
     def finished(self) -> Iterator[tuple[Iterate, Floats, Bools]]:
         """Iterate, and hand out the problems as they end: their state, their cost's slope, whether they converged."""
-        for left in reversed(range(self.goals.iterations)):
+        # Each child brings dozens of rows, and the nearest of them all cuts every step short.
+        for left in reversed(range(int(self.goals.iterations * (1 + np.log10(1 + len(self.units.ports)))))):
             slope, settled = self._advance()
             over = settled | ~np.isfinite(self.state.barrier) | (left == 0)
             if over.any():

@@ -41,7 +41,9 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
         )
         flows, slopes, solved = anchors.search.solve(goals, anchors.starts(points[:, VM_AXIS]))
         costs = system.controls.cost(flows.powers, flows.voltages) + system.network.fixed_cost
-        return np.where(spanned, flows.points, points), np.where(solved, costs, np.nan), slopes * spanned
+        # An unfinished search still ends at a dispatch that costs no less than the cheapest.
+        usable = solved | (2 * solved.sum() < len(solved))
+        return np.where(spanned, flows.points, points), np.where(usable, costs, np.nan), slopes * spanned
 
     centre = corners.mean(axis=0)
     inset = corners + _INSET * (centre - corners)
@@ -55,7 +57,7 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
 
 def _with_tangents(fit: MaxAffine, samples: tuple[Floats, Floats, Floats], inside: Floats, slack: float) -> MaxAffine:
     """Add the tangents of the samples that the fit misses most, lowered where they would spoil it `inside`."""
-    points, values, slopes = (part[np.isfinite(samples[1])] for part in samples)
+    points, values, slopes = (part[np.isfinite(np.column_stack(samples)).all(axis=1)] for part in samples)
     known, ceiling = np.vstack([points, inside]), np.concatenate([values, fit(inside) + slack])
     intercepts = (ceiling - slopes @ known.T).min(axis=1)
     tangents, current = points @ slopes.T + intercepts, fit(points)
