@@ -14,6 +14,7 @@ from flexagg.report import canvas
 from flexagg.report.batch import BAND_SIZE, plot_band, plot_overlay
 from flexagg.study.batch import run_batch
 from flexagg.study.study import Study, load_study
+from flexagg.wording import count
 
 _SETTINGS = ("devices", "profiles", "task", *inputs.OPTIONS)
 _CHARTS = ("band", "band-q", "overlay")
@@ -51,13 +52,13 @@ def _show(results: pd.DataFrame, summary: dict[str, Any], firm: Offer | None, mo
     caveat = f" ({model}; no AC guarantee)" * (model != "ac")
     reused = f", {summary['reused']} kept from an earlier run" * bool(summary["reused"])
     tally = f"{len(results) - len(failed)} ok, {len(failed)} failed"
-    print(f"{console.count(len(results), 'scenario')}{caveat}: {tally}{reused}")
+    print(f"{count(len(results), 'scenario')}{caveat}: {tally}{reused}")
     for row in failed.head(_LISTED).itertuples():
         print(f"  {row.scenario}: {row.status}. {row.reason}")
     if len(failed) > _LISTED:
         print("  results.csv has the reasons for the others.")
     if firm is not None:
-        print(f"Firm over {console.count(summary['firm']['scenarios'], 'scenario')}: {firm!r}")
+        print(f"Firm over {count(summary['firm']['scenarios'], 'scenario')}: {firm!r}")
     if reason := summary["firm"]["reason"]:
         print(f"Firm region: {reason}")
 
@@ -77,7 +78,7 @@ def _charts(results: pd.DataFrame, firm: Offer | None, model: str, study: Study,
     if study.task == "aggregate":
         shown = good.iloc[np.linspace(0, len(good) - 1, min(len(good), _OVERLAID)).round().astype(int)]
         offers = {row.scenario: Offer.load(folder.root / row.folder / "offer.json") for row in shown.itertuples()}
-        title = f"Offers of {f'{len(shown)} of ' * (len(shown) < len(good))}{console.count(len(good), 'scenario')}"
+        title = f"Offers of {f'{len(shown)} of ' * (len(shown) < len(good))}{count(len(good), 'scenario')}"
         axes["overlay"] = plot_overlay(offers, ax=canvas.offscreen(), firm=firm, title=title)
     for stem, ax in axes.items():
         canvas.footnote(ax, study.assumptions)

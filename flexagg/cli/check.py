@@ -9,13 +9,14 @@ from flexagg.grid.checks.run import check_grid
 from flexagg.grid.rules.plan import declares_flexibility
 from flexagg.grid.tree import Partition, partition
 from flexagg.output import write_csv
+from flexagg.wording import count
 
 
 def main(args: Namespace) -> int:
     folder = None if args.out is None else Folder(args.out, args, inputs.input_files(args), ["findings.csv"])
     grid = inputs.examined(args)
     errors = sum(finding.severity == "error" for finding in grid.findings)
-    print(f"{args.grid}: {console.count(errors, 'error')}, {console.count(len(grid.findings) - errors, 'warning')}")
+    print(f"{args.grid}: {count(errors, 'error')}, {count(len(grid.findings) - errors, 'warning')}")
     for finding in grid.findings:
         print(f"  {_line(finding)}")
     console.show_list("Assumed", grid.assumptions)

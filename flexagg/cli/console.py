@@ -52,7 +52,3 @@ def plain_warnings() -> Iterator[None]:
             yield
         finally:
             logger.setLevel(level)
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

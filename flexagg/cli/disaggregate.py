@@ -24,6 +24,7 @@ from flexagg.grid.writeback import save_grid
 from flexagg.output import write_csv
 from flexagg.report import canvas
 from flexagg.report.region import plot_region
+from flexagg.wording import count
 
 Request = tuple[float, float | None, float | None]
 
@@ -97,7 +98,7 @@ def _read_request(path: Path, bus: int | None) -> tuple[Request, float]:
     buses, *columns = (table.numbers(h) if (h := table.find(key)) else np.full(len(table), np.nan) for key in keys)
     rows = np.arange(len(table)) if bus is None else np.flatnonzero(buses == bus)
     if len(rows) != 1:
-        found = console.count(len(rows), "row") + f" for bus {bus}" * (bus is not None)
+        found = count(len(rows), "row") + f" for bus {bus}" * (bus is not None)
         listed = ", ".join(f"{value:.0f}" for value in buses[np.isfinite(buses)][:20]) or "none"
         raise InputError(f"{path} has {found}. Choose exactly one with --bus; its buses are: {listed}.")
     p, q, vm = (None if np.isnan(column[rows[0]]) else float(column[rows[0]]) for column in columns)

@@ -13,6 +13,7 @@ import pandas as pd
 from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.output import plain, provenance, write_json
+from flexagg.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,8 +64,7 @@ class Folder:
 
     def show(self) -> None:
         names = list(dict.fromkeys(name.partition("/")[0] + "/" * ("/" in name) for name in self.written))
-        more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-        print(f"Wrote to {self.root}: {', '.join(names[:_LISTED])}{more}")
+        print(f"Wrote to {self.root}: {listing(names, _LISTED)}")
 
     def _listed_in(self, summary: Path) -> list[str]:
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):

@@ -2,6 +2,7 @@
 
 from flexagg.cli import console
 from flexagg.grid.closing import ClosingFlow
+from flexagg.wording import count
 
 _LISTED = 5
 _MISSED_MVA = 1e-3  # far beyond what the solvers' tolerances explain
@@ -15,7 +16,7 @@ def exit_status(flow: ClosingFlow, model: str, missed_mva: float = 0.0) -> int:
     if flow.ok:
         return 0
     failed = model == "ac"
-    found = f"finds {console.count(len(flow.violations), 'broken limit')}:" if flow.converged else "does not converge."
+    found = f"finds {count(len(flow.violations), 'broken limit')}:" if flow.converged else "does not converge."
     lines = [f"{'error' if failed else 'warning'}: runpp of the dispatched grid {found}"]
     lines += map(str, flow.violations[:_LISTED])
     lines += ["summary.json lists them all."] * (len(flow.violations) > _LISTED)

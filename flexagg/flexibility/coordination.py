@@ -29,6 +29,7 @@ from flexagg.grid.convert import to_network
 from flexagg.grid.gens import with_sound_start
 from flexagg.grid.partition import split
 from flexagg.solvers.threads import one_thread
+from flexagg.wording import plural
 
 _INTERFACE_COLUMNS = ("name", "bus", "parent", "level", *COLUMNS, "promised_cost", "actual_cost", "facets")
 _NO_COST = 1e-6  # what a solver leaves of a cost of zero
@@ -215,7 +216,7 @@ class Coordination(Dispatched):
         return lines + [f"{more} more parts stay inside their parents"] * bool(more)
 
     def _headline(self) -> str:
-        offers = "offer" if len(self._interfaces) == 1 else "offers"
+        offers = plural(len(self._interfaces), "offer")
         kind = f"certified {offers}" if self.model == "ac" else f"{self.model} {offers} (no AC guarantee)"
         gap = "" if self.central_cost is None else ", where the central optimum costs nothing"
         if self.gap_percent is not None:

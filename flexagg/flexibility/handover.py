@@ -21,6 +21,7 @@ from flexagg.grid.network import Network
 from flexagg.grid.partition import node_of, split
 from flexagg.output import PathLike
 from flexagg.solvers.threads import one_thread
+from flexagg.wording import count
 
 _LOAD = "exchange at bus {}"  # the name of the load that stands for a feeder
 
@@ -115,9 +116,7 @@ class ParentDispatch(Dispatched):
         return display.paragraph(self._headline()) + display.table(self._table)
 
     def _headline(self) -> str:
-        text = (
-            f"Dispatch over {len(self._table)} offer{'s' * (len(self._table) != 1)}: cost {self.cost:.7g}, as promised"
-        )
+        text = f"Dispatch over {count(len(self._table), 'offer')}: cost {self.cost:.7g}, as promised"
         if self._table[["tolerance_mw", "tolerance_mvar"]].to_numpy().any():
             text += ". Flat offers may deliver off by their tolerances, and no margin has been kept for that"
         return text + ("" if self.model == "ac" else f" ({self.model}; no AC guarantee)")

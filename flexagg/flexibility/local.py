@@ -19,6 +19,7 @@ from flexagg.opf.terms import Expression, Var, assign, values
 from flexagg.sets.polytope import Polytope
 from flexagg.solvers.nlp import Nlp
 from flexagg.solvers.verdict import Verdict
+from flexagg.wording import first_lines
 
 _TIE_BREAK = 1e-6  # the weight of the distance from the present set-points, against the scaled cost
 _LISTED = 8
@@ -117,7 +118,10 @@ def feasible_point(problem: Problem, failure: Verdict | None = None, margins: Se
             f"No power flow was found, even without the network limits ({(failure or verdict).message}). "
             "The loads may be too large for the grid: check their units, and whether runpp converges."
         )
-    lines = ["No dispatch was found within the limits. At the closest one:", *_listed(elastic.violations(1e-7))]
+    lines = [
+        "No dispatch was found within the limits. At the closest one:",
+        *first_lines(elastic.violations(1e-7), _LISTED),
+    ]
     hopeless = "\nNo other exchange at the interfaces was found to help." * bool(problem.ports)
     raise NoSolutionError("\n  ".join(lines) + (_blame_interfaces(problem) or hopeless))
 
@@ -149,11 +153,9 @@ def _blame_interfaces(problem: Problem) -> str:
             lines.append(f"the interface at {port.name} by {' and '.join(steps)}")
     if not lines:
         return ""
-    return "\n  ".join(["\nThe limits would hold if these went beyond their offers (import is +):", *_listed(lines)])
-
-
-def _listed(items: Sequence[object]) -> list[str]:
-    return [*map(str, items[:_LISTED]), *[f"and {len(items) - _LISTED} more"] * (len(items) > _LISTED)]
+    return "\n  ".join(
+        ["\nThe limits would hold if these went beyond their offers (import is +):", *first_lines(lines, _LISTED)]
+    )
 
 
 def _confine(opf: Opf, variables: Sequence[Var], port: Port) -> None:

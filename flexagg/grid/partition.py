@@ -12,6 +12,9 @@ from flexagg.arrays import Ints
 from flexagg.errors import InputError
 from flexagg.grid.network import Element, Holders, Network
 from flexagg.grid.topology import Topology
+from flexagg.wording import listing, plural
+
+_LISTED = 12
 
 
 class Kept(NamedTuple):
@@ -23,7 +26,7 @@ class Kept(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"part below {_listed('bus', self.buses)}"
+        return f"part below {_buses(self.buses)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,16 +255,15 @@ def _choices(network: Network) -> str:
     fed = network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()
     cut = [subsystem.bus for subsystem in split(network).walk() if subsystem.bus not in (None, *fed)]
     found = (("Ext_grids stand at", sorted(set(fed))), ("Subsystems hang on", cut))
-    return " ".join(f"{label} {_listed('bus', buses)}." for label, buses in found if buses)
+    return " ".join(f"{label} {_buses(buses)}." for label, buses in found if buses)
 
 
-def _listed(noun: str, items: Sequence[object], most: int = 12) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return f"{noun}{'es' if noun and len(items) > 1 else ''} {', '.join(map(str, items[:most]))}{more}".strip()
+def _buses(buses: Sequence[object]) -> str:
+    return f"{plural(len(buses), 'bus')} {listing(buses, _LISTED)}"
 
 
 def _names(holders: Holders) -> str:
-    return _listed("", [holders.element(k) for k in range(len(holders))])
+    return listing([holders.element(k) for k in range(len(holders))], _LISTED)
 
 
 def _union(parts: Sequence[Ints]) -> Ints:

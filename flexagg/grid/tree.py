@@ -13,6 +13,7 @@ from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.network import Network
 from flexagg.grid.partition import Subsystem, split
+from flexagg.wording import count
 
 
 def partition(net: Net, *, buses: Iterable[int] | None = None) -> "Partition":
@@ -59,9 +60,9 @@ class Partition:
     @property
     def table(self) -> pd.DataFrame:
         """A row for this subsystem and each one below, with its highest voltage and its own buses and devices."""
-        network, count = self._network, len(self._network.nodes)
-        buses = np.bincount(list(network.bus_nodes.values()), minlength=count)
-        devices = np.bincount(network.devices.node, minlength=count)
+        network, size = self._network, len(self._network.nodes)
+        buses = np.bincount(list(network.bus_nodes.values()), minlength=size)
+        devices = np.bincount(network.devices.node, minlength=size)
 
         def rows(subsystem: Subsystem, parent: str | None, level: int) -> Iterator[tuple]:
             nodes = subsystem.nodes
@@ -95,8 +96,7 @@ class Partition:
 
     def __repr__(self) -> str:
         labels = {
-            row.name: f"{row.name}: {row.vn_kv:g} kV, {_count(row.buses, 'bus', 'buses')}, "
-            + _count(row.devices, "device", "devices")
+            row.name: f"{row.name}: {row.vn_kv:g} kV, {count(row.buses, 'bus')}, {count(row.devices, 'device')}"
             for row in self.table.itertuples()
         }
 
@@ -113,7 +113,3 @@ class Partition:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def _count(number: int, one: str, many: str) -> str:
-    return f"{number} {one if number == 1 else many}"

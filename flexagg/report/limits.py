@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flexagg.arrays import Floats
+from flexagg.wording import listing
 
 _DEVICES, _OTHER = "Device limits", "Other limits"
 # The colours come from palettes made for colour-blind readers.
@@ -42,8 +43,8 @@ class Stretches:
         if not names:
             return self.kind
         table = names[0].partition(" ")[0]
-        shown = [names[0], *(name.removeprefix(f"{table} ") for name in names[1:3])]
-        return f"{self.kind}: {', '.join(shown)}" + f" and {len(names) - 3} more" * (len(names) > 3)
+        shown = [names[0], *(name.removeprefix(f"{table} ") for name in names[1:])]
+        return f"{self.kind}: {listing(shown, 3)}"
 
 
 def stretches(points: Floats, limited_by: Sequence[str]) -> list[Stretches]:

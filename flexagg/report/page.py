@@ -17,6 +17,7 @@ from flexagg.report import canvas
 from flexagg.report.region import plot_region
 from flexagg.report.section import MODEL_NAMES
 from flexagg.report.tree import plot_tree, tree_size
+from flexagg.wording import first_lines
 
 CHARTS = 12
 _LISTED = 25
@@ -168,7 +169,7 @@ def _section(heading: str, content: str) -> str:
 
 
 def _bullets(lines: Sequence[str]) -> str:
-    shown = [*lines[:_LISTED], *[f"and {len(lines) - _LISTED} more"] * (len(lines) > _LISTED)]
+    shown = first_lines(lines, _LISTED)
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in shown)}</ul>" if shown else ""
 
 

@@ -9,6 +9,7 @@ from flexagg.errors import InputError
 from flexagg.flexibility.coordination import Coordination
 from flexagg.grid.tree import Partition
 from flexagg.report import canvas
+from flexagg.wording import count
 
 _MOST_ROWS = 24
 _OFFER = {"facecolor": "#dcecf6", "edgecolor": canvas.BLUE}
@@ -71,7 +72,7 @@ def _boxes(source: Partition | Coordination) -> dict[str | None, list[_Box]]:
     below: dict[str | None, list[_Box]] = defaultdict(list)
     if isinstance(source, Partition):
         for row in source.table.itertuples():
-            detail = f"{row.vn_kv:g} kV, {_count(row.buses, 'bus', 'es')}, {_count(row.devices, 'device', 's')}"
+            detail = f"{row.vn_kv:g} kV, {count(row.buses, 'bus')}, {count(row.devices, 'device')}"
             below[row.parent if row.level else None].append(_Box(row.name, detail))
     elif isinstance(source, Coordination):
         below[None].append(_Box("root", f"total cost {source.cost:.7g}"))
@@ -83,10 +84,6 @@ def _boxes(source: Partition | Coordination) -> dict[str | None, list[_Box]]:
     for row in source.kept.itertuples():
         below[row.parent].append(_Box(row.name, f"stays inside: {row.reason}", aside=True))
     return below
-
-
-def _count(number: int, noun: str, plural: str) -> str:
-    return f"{number} {noun}{plural * (number != 1)}"
 
 
 def _draw(ax: Axes, box: _Box, column: int, top: int) -> float:

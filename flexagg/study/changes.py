@@ -15,7 +15,7 @@ from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, DEVICE_SIGNS, Net, c
 from flexagg.grid.rules.plan import Plan
 from flexagg.grid.rules.rule import match_text
 from flexagg.grid.tables import column_key, tidy
-from flexagg.hints import suggest
+from flexagg.wording import suggest
 
 TABLES = ("bus", *BRANCH_ENDS, *BUS_ELEMENTS, "switch", "poly_cost")
 FLAGS = ("in_service", "closed", "controllable")

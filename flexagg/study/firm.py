@@ -12,9 +12,9 @@ import pandas as pd
 from flexagg.errors import InputError, NoSolutionError
 from flexagg.flexibility.firm import firm_offer
 from flexagg.flexibility.offer import Offer
-from flexagg.hints import suggest
 from flexagg.output import provenance
 from flexagg.study.spec import check_keys, inside
+from flexagg.wording import suggest
 
 _AT_ONCE = 128  # offers in memory
 

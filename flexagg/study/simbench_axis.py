@@ -11,10 +11,10 @@ from flexagg.grid.columns import Net
 from flexagg.grid.files.times import time_labels
 from flexagg.grid.rules.rule import column_texts
 from flexagg.grid.tables import table_from_frame
-from flexagg.hints import suggest
 from flexagg.study.axes import Axis, listed
 from flexagg.study.changes import Change, Scenario, Target
 from flexagg.study.spec import check_keys, is_whole
+from flexagg.wording import suggest
 
 # The column that follows a profile, the tables that may hold that profile, and the end of its name there.
 _FOLLOWERS = (

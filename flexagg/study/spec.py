@@ -12,7 +12,7 @@ from flexagg.errors import InputError
 from flexagg.flexibility.settings import MODELS, SHAPES, VALUE_FUNCTIONS, Settings, voltage_range
 from flexagg.grid.files.load import is_grid_name
 from flexagg.grid.files.raw import decode, read_bytes
-from flexagg.hints import suggest
+from flexagg.wording import suggest
 
 VERSION = 1
 KEYS = ("version", "grid", "task", "options", "rules", "devices")

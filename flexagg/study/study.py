@@ -16,8 +16,6 @@ from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable
 from flexagg.grid.files.load import load_grid
 from flexagg.grid.rules.plan import Plan, make_plan
 from flexagg.grid.rules.rule import Rule
-from flexagg.grid.rules.sentences import count
-from flexagg.hints import suggest
 from flexagg.study.axes import Axis, named_axis, outage_axis, product, profile_axis, sweep_axis
 from flexagg.study.changes import Scenario, scenario_net
 from flexagg.study.simbench_axis import simbench_axis
@@ -32,6 +30,7 @@ from flexagg.study.spec import (
     is_study_file,
     read_spec,
 )
+from flexagg.wording import count, suggest
 
 _AXES = {
     "scenarios": named_axis,

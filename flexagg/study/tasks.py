@@ -19,10 +19,10 @@ from flexagg.flexibility.offer import Offer
 from flexagg.grid.circuit import read_circuit
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, present_power
 from flexagg.grid.rules.plan import Plan
-from flexagg.grid.rules.sentences import count
 from flexagg.output import csv_bytes, json_bytes
 from flexagg.study.changes import Scenario, scenario_net
 from flexagg.study.runner import Outcome
+from flexagg.wording import count
 
 RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _STATUSES = {NoSolutionError: "no_solution", CertificateError: "uncertified", InputError: "invalid"}

@@ -10,6 +10,7 @@ from flexagg.grid.checks import costs, elements, limits, nodes, structure
 from flexagg.grid.checks.finding import Finding, Report
 from flexagg.grid.circuit import Circuit, read_circuit
 from flexagg.grid.columns import Net, require_net
+from flexagg.wording import count, listing
 
 _TABLE_CHECKS = (
     elements.check_supported,
@@ -47,13 +48,13 @@ def checked_circuit(net: Net) -> Circuit:
     found, circuit = _examine(net)
     errors = [finding for finding in found if finding.severity == "error"]
     if errors or circuit is None:
-        lines = [f"{len(errors)} problem{'s' * (len(errors) != 1)} in {net.get('flexagg_source') or 'the grid'}"]
+        lines = [f"{count(len(errors), 'problem')} in {net.get('flexagg_source') or 'the grid'}"]
         lines += map(str, errors[:_LISTED])
         if len(errors) > _LISTED:
             lines.append(f"and {len(errors) - _LISTED} more; `flexagg check` or flexagg.check_grid lists them all.")
         raise GridDataError("\n  ".join(lines), errors)
     if dead := [f"{finding.table} {finding.index}" for finding in found if finding.problem == nodes.DEAD_DEVICE]:
-        listed = ", ".join(dead[:10]) + (f" and {len(dead) - 10} more" if len(dead) > 10 else "")
+        listed = listing(dead, 10)
         warnings.warn(f"Controllable, but with no path to an ext_grid, and so left out: {listed}.", stacklevel=4)
     return circuit
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from flexagg.errors import InputError
 from flexagg.grid.columns import Net
-from flexagg.hints import suggest
+from flexagg.wording import suggest
 
 
 def pandapower_grid(name: str) -> Net:

@@ -11,7 +11,7 @@ from flexagg.grid.files.matpower import grid_from_case
 from flexagg.grid.files.mfile import read_m
 from flexagg.grid.files.nets import grid_from_excel, grid_from_json
 from flexagg.grid.files.raw import OLD_EXCEL_MARK, ZIP_MARK, decode, read_bytes
-from flexagg.hints import suggest
+from flexagg.wording import suggest
 
 _COLLECTIONS = ("pandapower", "simbench", "example")
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")

@@ -11,7 +11,7 @@ from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.grid.rules.rule import SETTINGS, check_setting, column_texts, no_match
 from flexagg.grid.tables import Table, column_key, read_table, table_from_frame, tidy
-from flexagg.hints import suggest
+from flexagg.wording import suggest
 
 DeviceTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

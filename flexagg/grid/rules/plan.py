@@ -13,7 +13,8 @@ from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers
 from flexagg.grid.rules.apply import Settings, apply_settings, given
 from flexagg.grid.rules.device_table import DeviceTable, read_devices
 from flexagg.grid.rules.rule import P_SETTINGS, SETTINGS, Rule, select
-from flexagg.grid.rules.sentences import count, describe
+from flexagg.grid.rules.sentences import describe
+from flexagg.wording import count
 
 DEFAULT_RULES = (
     Rule("sgen", curtail=1.0, cos_phi=0.95),

@@ -14,7 +14,7 @@ from flexagg.arrays import Bools
 from flexagg.errors import InputError
 from flexagg.grid.columns import DEVICE_SIGNS, Net, numbers
 from flexagg.grid.tables import tidy
-from flexagg.hints import suggest
+from flexagg.wording import suggest
 
 SELECTORS = ("index", "name", "type", "vn_kv")
 P_SETTINGS = ("curtail", "increase", "p_per_sn", "min_p_mw", "max_p_mw")

@@ -1,6 +1,7 @@
 """Say in plain words what a rule assumes."""
 
 from flexagg.grid.rules.rule import SELECTORS, Rule
+from flexagg.wording import count
 
 _PHRASES = {
     "curtail": "can shed {percent:g} % of the present power",
@@ -22,11 +23,6 @@ _PHRASES = {
     "max_vm_pu": "voltage at most {value:g} p.u.",
     "max_loading_percent": "loading at most {value:g} %",
 }
-_PLURALS = {"bus": "buses", "storage": "storage units", "switch": "switches"}
-
-
-def count(number: int, table: str) -> str:
-    return f"1 {table}" if number == 1 else f"{number} {_PLURALS.get(table, table + 's')}"
 
 
 def describe(rule: Rule, rows: int, fills_gaps: bool) -> str:
