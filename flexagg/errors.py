@@ -1,6 +1,7 @@
 """Every exception that flexagg raises on purpose. All survive pickling, so they can cross processes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -34,3 +35,19 @@ class OutsideOfferError(NoSolutionError):
 
 class CertificateError(FlexaggError):
     """A certificate could not be had, or does not hold. The commands exit with status 1."""
+
+
+@contextmanager
+def inside(place: object) -> Iterator[None]:
+    """Say where an `InputError` arose."""
+    try:
+        yield
+    except InputError as error:
+        if not place:
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

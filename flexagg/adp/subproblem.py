@@ -9,7 +9,7 @@ from typing import Any
 import networkx as nx
 import pyomo.environ as pyo
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, inside
 from flexagg.solvers.matrices import cost_of
 
 
@@ -27,10 +27,8 @@ class Subproblem:
         self.name, self.model = name, model
         self.shared: dict[str, Any] = self._named(shared)
         self.decisions: list[Any] = list(self._named(decisions).values())
-        try:
+        with inside(f"Subproblem {name!r}"):
             cost_of(model)
-        except InputError as error:
-            raise InputError(f"Subproblem {name!r}: {error}") from error
 
     def __repr__(self) -> str:
         return f"Subproblem({self.name!r}, shared={list(self.shared)})"

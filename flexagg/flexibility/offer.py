@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from flexagg.adp.values import ValueFunction, Zero
 from flexagg.arrays import Floats
-from flexagg.errors import InputError, NoSolutionError, OutsideOfferError
+from flexagg.errors import InputError, NoSolutionError, OutsideOfferError, require_choice
 from flexagg.flexibility import display, offer_format, shapes
 from flexagg.flexibility.controls import Port, halfspaces
 from flexagg.flexibility.coupling import COLUMNS, DC_Q_MVAR, DC_VM_PU, from_model, level, to_model
 from flexagg.flexibility.offer_cost import least_cost
-from flexagg.flexibility.settings import voltage_range
+from flexagg.flexibility.settings import INNER_SHAPES, voltage_range
 from flexagg.flexibility.shapes import Convex
 from flexagg.output import PathLike, write_text
 from flexagg.sets.ellipsoid import Ellipsoid
@@ -250,8 +250,7 @@ class Offer:
             InputError: A flat offer is slanted, so that no box fits.
             NoSolutionError: No exchange is offered at all of the voltages.
         """
-        if shape not in shapes.INNER_SHAPES:
-            raise InputError(f"shape must be one of {', '.join(map(repr, shapes.INNER_SHAPES))}, not {shape!r}.")
+        require_choice("shape", shape, INNER_SHAPES)
         if self._is_dc:
             return self
         low, high = self.vm_range if vm_pu is None else voltage_range(vm_pu)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, require_choice
 
 MODELS = ("ac", "dc", "lindistflow")
 VALUE_FUNCTIONS = ("piecewise_affine", "quadratic", "zero")
-SHAPES = ("polytope", "box", "ball", "ellipsoid")
+INNER_SHAPES = ("box", "ball", "ellipsoid")
+SHAPES = ("polytope", *INNER_SHAPES)
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, choices in (("model", MODELS), ("value_function", VALUE_FUNCTIONS), ("shape", SHAPES)):
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}.")
+            require_choice(name, getattr(self, name), choices)
         if self.max_facets is not None and not (isinstance(self.max_facets, Integral) and self.max_facets >= 3):
             raise InputError(f"max_facets must be a whole number of at least 3, not {self.max_facets!r}.")
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 1e-5 <= self.tolerance <= 0.2):

@@ -10,7 +10,6 @@ from flexagg.sets.hull import principal_axes
 from flexagg.sets.polytope import Polytope
 
 Convex = Polytope | Ellipsoid
-INNER_SHAPES = ("box", "ball", "ellipsoid")
 _ON_CIRCLE, _ON_SPHERE = 64, 250
 
 

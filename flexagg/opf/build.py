@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from flexagg.errors import InputError
+from flexagg.errors import require_choice
 from flexagg.grid.network import Network
 from flexagg.opf.ac import AcOpf
 from flexagg.opf.base import Opf
@@ -30,7 +30,6 @@ def build(
         branch_limit: What the AC model limits at both ends of a branch. The linear models always limit power.
         elastic: Network and holder limits may be broken. Minimise `penalty`, then read `violations()`.
     """
-    for name, value, choices in (("model", model, tuple(MODELS)), ("branch_limit", branch_limit, BRANCH_LIMITS)):
-        if value not in choices:
-            raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    require_choice("model", model, tuple(MODELS))
+    require_choice("branch_limit", branch_limit, BRANCH_LIMITS)
     return MODELS[model](network, feeder, ports, branch_limit, elastic)

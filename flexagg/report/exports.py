@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, require_choice
 from flexagg.flexibility.aggregation import Flexibility
 from flexagg.flexibility.offer import Offer
 from flexagg.output import PathLike, provenance, write_csv, write_json
@@ -48,8 +48,7 @@ def export(source: Source, path: PathLike, *, table: str = "corners", deviation:
 
 
 def _table(source: Source, table: str) -> pd.DataFrame:
-    if table not in TABLES:
-        raise InputError(f"table must be one of {', '.join(map(repr, TABLES))}, not {table!r}.")
+    require_choice("table", table, TABLES)
     if table != "outline":
         offer = section.offer_of(source)
         return offer.vertices if table == "corners" else offer.halfspaces

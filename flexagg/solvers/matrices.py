@@ -63,6 +63,11 @@ def cost_of(model: Any) -> Any:
     return objectives[0].expr if objectives else 0.0
 
 
+def refuse_integers(variables: Sequence[Any]) -> None:
+    if names := [var.name for var in variables if not (var.fixed or var.is_continuous())]:
+        raise InputError(f"Only continuous variables can be optimised. Fix or relax {', '.join(names)}.")
+
+
 def linear_system(model: Any, leading: Sequence[Any] = ()) -> LinearSystem:
     """The model's active constraints. x starts with `leading`; Params and other fixed Vars become numbers."""
     columns = {id(var): i for i, var in enumerate(leading)}
@@ -71,8 +76,7 @@ def linear_system(model: Any, leading: Sequence[Any] = ()) -> LinearSystem:
     rest = (var for var in model.component_data_objects(pyo.Var) if not var.fixed and id(var) not in columns)
     variables = [*leading, *{id(var): var for var in rest}.values()]
     columns = {id(var): i for i, var in enumerate(variables)}
-    if names := [var.name for var in variables if not (var.fixed or var.is_continuous())]:
-        raise InputError(f"Only continuous variables can be optimised. Fix or relax {', '.join(names)}.")
+    refuse_integers(variables)
     ranges: list[Any] = [
         ({i: 1.0}, 0.0, *((var.value,) * 2 if var.fixed else var.bounds)) for i, var in enumerate(variables)
     ]

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 
 from flexagg.arrays import Floats
 from flexagg.errors import InputError
+from flexagg.solvers.matrices import refuse_integers
 from flexagg.solvers.threads import pin_casadi_blas
 from flexagg.solvers.translate import translate
 from flexagg.solvers.verdict import Status, Verdict
@@ -70,7 +71,7 @@ class Nlp:
         self._variables, self._parameters = symbolic.variables, symbolic.parameters
         self._position = {id(item): i for i, item in enumerate([*self._variables, *self._constraints])}
         self._unused = [var for var in model.component_data_objects(pyo.Var) if id(var) not in self._position]
-        _refuse_integers(self._variables)
+        refuse_integers(self._variables)
         self._problem = {"x": symbolic.x, "p": symbolic.p, "f": self._sign * f, "g": g}
         self._limits = ca.Function("limits", [symbolic.x, symbolic.p], limits)
         self._evaluate = ca.Function("evaluate", [symbolic.x, symbolic.p], [f, g])
@@ -159,11 +160,6 @@ def _objective(model: Any) -> tuple[Any, float]:
     if len(objectives) > 1:
         raise InputError(f"The model has several objectives ({', '.join(o.name for o in objectives)}). Keep one.")
     return (objectives[0].expr, float(objectives[0].sense)) if objectives else (0.0, 1.0)
-
-
-def _refuse_integers(variables: list[Any]) -> None:
-    if names := [var.name for var in variables if not (var.fixed or var.is_continuous())]:
-        raise InputError(f"Only continuous variables can be optimised. Fix or relax {', '.join(names)}.")
 
 
 def _box(variables: list[Any]) -> tuple[Floats, Floats, Floats]:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, inside
 from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, Net, flags
 from flexagg.grid.files.times import time_labels
 from flexagg.grid.tables import Table, column_key, read_table, table_from_frame
 from flexagg.study.changes import FLAGS, TABLES, Scenario, Target, find_rows, find_target
-from flexagg.study.spec import OPTIONS, check_keys, check_option, flatten, inside
+from flexagg.study.spec import OPTIONS, check_keys, check_option, flatten
 from flexagg.wording import suggest
 
 _TIME_COLUMNS = ("time", "date", "timestamp", "datetime")

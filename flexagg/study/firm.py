@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from flexagg.errors import InputError, NoSolutionError
+from flexagg.errors import InputError, NoSolutionError, inside
 from flexagg.flexibility.firm import firm_offer
 from flexagg.flexibility.offer import Offer
 from flexagg.output import provenance
-from flexagg.study.spec import check_keys, inside
+from flexagg.study.spec import check_keys
 from flexagg.wording import suggest
 
 _AT_ONCE = 128  # offers in memory

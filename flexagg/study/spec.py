@@ -2,13 +2,12 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, inside
 from flexagg.flexibility.settings import MODELS, SHAPES, VALUE_FUNCTIONS, Settings, voltage_range
 from flexagg.grid.files.load import is_grid_name
 from flexagg.grid.files.raw import decode, read_bytes
@@ -67,17 +66,6 @@ def _resolve(value: Any, key: str, study: Path) -> Path:
     if not value.isprintable():
         raise InputError(f"{key} is {value!r}.{_toml_hint('escape')}")
     return study.parent / Path(value.replace("\\", "/")).expanduser()
-
-
-@contextmanager
-def inside(place: object) -> Iterator[None]:
-    """Say where an `InputError` arose."""
-    try:
-        yield
-    except InputError as error:
-        if not place:
-            raise
-        raise InputError(f"{place}: {error}") from None
 
 
 def check_keys(table: Any, known: Collection[str]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, inside
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable
 from flexagg.grid.files.load import load_grid
 from flexagg.grid.rules.plan import Plan, make_plan
@@ -26,7 +26,6 @@ from flexagg.study.spec import (
     check_keys,
     check_option,
     check_task,
-    inside,
     is_study_file,
     read_spec,
 )

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from flexagg.errors import InputError
+from flexagg.errors import InputError, inside
 from flexagg.grid.columns import Net
 from flexagg.grid.rules.rule import SETTINGS, check_setting, column_texts, no_match
 from flexagg.grid.tables import Table, column_key, read_table, table_from_frame, tidy
@@ -38,14 +38,12 @@ def read_devices(net: Net, devices: DeviceTable) -> dict[str, pd.DataFrame]:
     for row, (kind, index, name) in enumerate(zip(*keys, strict=True)):
         kind = column_key(kind or "")
         given = {key: float(values[row]) for key, values in settings.items() if not np.isnan(values[row])}
-        try:
+        with inside(table.where(row)):
             position = finder.position(kind, index, name)
             if position in rows[kind]:
                 raise InputError(f"{kind} {net[kind].index[position]} is listed twice.")
             for key, value in given.items():
                 check_setting(kind, key, value)
-        except InputError as error:
-            raise InputError(f"{table.where(row)}: {error}") from None
         rows[kind][position] = given
     return {kind: pd.DataFrame(list(found.values()), index=list(found)) for kind, found in rows.items()}
 

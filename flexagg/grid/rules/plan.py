@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexagg.arrays import Bools, Floats
-from flexagg.errors import InputError
+from flexagg.errors import InputError, inside
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power, require_net
 from flexagg.grid.rules.apply import Settings, apply_settings, given
 from flexagg.grid.rules.device_table import DeviceTable, read_devices
@@ -100,10 +100,8 @@ def make_plan(net: Net, rules: Rule | Sequence[Rule] | None = None, devices: Dev
     for number, rule in enumerate([rules] if isinstance(rules, Rule) else rules or (), 1):
         if not isinstance(rule, Rule):
             raise InputError(f"rule {number} must be a flexagg.Rule, not {rule!r}.")
-        try:
+        with inside(f"rule {number}"):
             _add_rule(plan, net, rule)
-        except InputError as error:
-            raise InputError(f"rule {number}: {error}") from None
     if devices is not None:
         _add_devices(plan, net, devices)
     if plan.settings:
