@@ -7,6 +7,7 @@ import numpy as np
 
 from flexagg.adp.values import ValueFunction
 from flexagg.arrays import Complexes, Floats
+from flexagg.grid.capability import p_reach, q_reach, tan_phi
 from flexagg.grid.network import Units
 from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope
@@ -34,8 +35,7 @@ class Controls:
         self.ports = tuple(ports)
         self.nodes = np.array([*devices.node, *(port.node for port in ports)], dtype=int)
         self.signs = np.array([*devices.sign, *[-1.0] * len(ports)])
-        with np.errstate(divide="ignore"):
-            self.tan_phi = np.sqrt(1 - devices.min_cos_phi**2) / devices.min_cos_phi
+        self.tan_phi = tan_phi(devices.min_cos_phi)
         low, high = self._device_boxes()
         corners = [port.polytope.vertices[:, :2] for port in ports]
         self.low = np.array([*low, *(complex(*points.min(axis=0)) for points in corners)], dtype=complex)
@@ -51,15 +51,11 @@ class Controls:
         return self.high - self.low
 
     def _q_reach(self, p: Floats) -> Floats:
-        """The largest |Q| that the apparent power and the power factor allow at this P."""
-        cone = np.where(np.isfinite(self.tan_phi), np.nan_to_num(self.tan_phi, posinf=0.0) * np.abs(p), np.inf)
-        return np.minimum(cone, np.sqrt(np.maximum(self.devices.max_s**2 - p**2, 0.0)))
+        return q_reach(p, self.devices.max_s, self.tan_phi)
 
     def _device_boxes(self) -> tuple[Complexes, Complexes]:
         units = self.devices
-        least_q = np.abs(np.clip(0.0, units.min_q, units.max_q))
-        least_p = np.divide(least_q, self.tan_phi, out=np.zeros(len(units)), where=self.tan_phi > 0)
-        most_p = np.sqrt(np.maximum(units.max_s**2 - least_q**2, 0.0))
+        least_p, most_p = p_reach(np.clip(0.0, units.min_q, units.max_q), units.max_s, self.tan_phi)
         low_p = np.maximum(units.min_p, np.where(units.min_p >= 0, least_p, -most_p))
         high_p = np.minimum(units.max_p, np.where(units.max_p <= 0, -least_p, most_p))
         high_p = np.where(high_p - low_p < _POINT, low_p, high_p)

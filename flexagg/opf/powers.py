@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from flexagg.arrays import Bools, Floats
+from flexagg.grid.capability import p_reach, q_reach, tan_phi
 from flexagg.grid.network import Units
 from flexagg.opf.terms import Expression, Var, assign, bound, linear, new_rows, new_vars, polygon_normals
 
@@ -68,7 +69,7 @@ class Powers:
         if not self.units.min_cos_phi[k]:
             return
         min_p, max_p, min_q, max_q = self.box[k].tolist()
-        tangent, size = _tangent(self.units.min_cos_phi[k]), min(max_p - min_p, 1.0)
+        tangent, size = float(tan_phi(self.units.min_cos_phi[k])), min(max_p - min_p, 1.0)
         slope = tangent if max_p > 0 else -tangent
         for side, reach in ((1.0, max_q), (-1.0, -min_q)):
             if reach > tangent * min(abs(min_p), abs(max_p)):
@@ -118,26 +119,25 @@ class Powers:
         return sum(terms)
 
 
-def _tangent(cos_phi: float) -> float:
-    return float(np.sqrt(1 - cos_phi**2) / cos_phi)
-
-
 def _tight_box(units: Units, reactive: Reactive) -> Floats:
-    """Rows of min_p, max_p, min_q, max_q. Where one power is fixed, the joint limits become bounds on the other."""
+    """Rows of min_p, max_p, min_q, max_q. Where one power is fixed, the joint limits become bounds on the other.
+
+    Elsewhere they are constraints, and a bound that touched one would make the problem degenerate.
+    """
     box = np.column_stack([units.min_p, units.max_p, units.min_q, units.max_q])
     box[units.max_s == 0] = 0.0
     box[units.min_cos_phi == 1, 2:] = 0.0
     if reactive == "none":
         box[:, 2:] = np.clip(0.0, box[:, 2], box[:, 3])[:, None]
     for k in np.flatnonzero(np.isfinite(units.max_s) | (units.min_cos_phi > 0)):
-        p, q, radius, cos_phi = box[k, :2], box[k, 2:], units.max_s[k], units.min_cos_phi[k]
+        p, q, radius, tangent = box[k, :2], box[k, 2:], units.max_s[k], tan_phi(units.min_cos_phi[k])
         if p[1] - p[0] <= 1e-12 or (min(abs(p)) >= radius and p[0] * p[1] > 0):
             p[:] = p[np.argmin(abs(p))]
-            reach = min(np.sqrt(max(radius**2 - p[0] ** 2, 0)), abs(p[0]) * _tangent(cos_phi) if cos_phi else np.inf)
+            reach = q_reach(p[0], radius, tangent)
             q[:] = np.clip(q, -reach, reach)
         elif q[1] - q[0] <= 1e-12:
             q[:] = q[0]
-            reach = np.sqrt(max(radius**2 - q[0] ** 2, 0))
-            least = abs(q[0]) / _tangent(cos_phi) if cos_phi and q[0] else -reach
+            least, reach = p_reach(q[0], radius, tangent)
+            least = least if least else -reach
             p[:] = np.clip(p, least, reach) if p[1] > 0 else np.clip(p, -reach, -least)
     return box

@@ -1,0 +1,23 @@
+"""What a unit's `max_s` and `min_cos_phi` leave of one power, given the other. All take numbers or arrays."""
+
+import numpy as np
+
+from flexagg.arrays import Floats
+
+
+def tan_phi(min_cos_phi: Floats) -> Floats:
+    """The slope of the cone |Q| ≤ tan(φ)·|P|; inf where the power factor is not limited."""
+    with np.errstate(divide="ignore"):
+        return np.sqrt(1 - min_cos_phi**2) / min_cos_phi
+
+
+def q_reach(p: Floats, max_s: Floats, tangent: Floats) -> Floats:
+    """The largest |Q| at this P."""
+    cone = np.where(np.isfinite(tangent), np.nan_to_num(tangent, posinf=0.0) * np.abs(p), np.inf)
+    return np.minimum(cone, np.sqrt(np.maximum(max_s**2 - p**2, 0.0)))
+
+
+def p_reach(q: Floats, max_s: Floats, tangent: Floats) -> tuple[Floats, Floats]:
+    """The least and the largest |P| at this Q."""
+    least = np.divide(np.abs(q), tangent, out=np.zeros(np.shape(q)), where=tangent > 0)
+    return least, np.sqrt(np.maximum(max_s**2 - q**2, 0.0))
