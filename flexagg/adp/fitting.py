@@ -50,6 +50,12 @@ def fit_max_affine(
         x, y, gradients = (np.concatenate(pair) for pair in zip((x, y, gradients), _ask(oracle, batch), strict=True))
 
 
+def cost_spread(oracle: ValueOracle, points: Floats) -> float:
+    """The range of the values at these points, to measure a tolerance by."""
+    values = oracle(points)[1]
+    return float(np.ptp(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
+
+
 def _ask(oracle: ValueOracle, points: Floats) -> tuple[Floats, Floats, Floats]:
     x, y, gradients = (np.asarray(part, dtype=float) for part in oracle(points))
     usable = np.isfinite(np.column_stack([x, y, gradients])).all(axis=1)

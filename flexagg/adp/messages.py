@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from flexagg.adp.embedding import add_region, add_value, replace_objective
 from flexagg.adp.exact import exact_value
-from flexagg.adp.fitting import fit_max_affine
+from flexagg.adp.fitting import cost_spread, fit_max_affine
 from flexagg.adp.pinned import Pinned, copy_of, value_oracle
 from flexagg.adp.regions import boundary_hull, project_model, sampled_hull
 from flexagg.adp.subproblem import TreeNode
@@ -151,8 +151,7 @@ def _value(instance: Instance, region: Polytope | Ellipsoid, method: str, method
     if method == "quadratic":
         return Quadratic.fit(*oracle(region.sample(methods.samples, methods.seed))[:2])
     outline = _outline(region, methods.seed)
-    costs = oracle(outline)[1]
-    spread = float(np.ptp(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0
+    spread = cost_spread(oracle, outline)
     return fit_max_affine(oracle, outline, methods.tolerance * spread, methods.samples, methods.samples)
 
 

@@ -12,7 +12,7 @@ from flexagg.adp.workers import Job, run_jobs
 
 Message = TypeVar("Message")
 Decision = TypeVar("Decision")
-Progress = Callable[[str], object]
+Progress = Callable[[str], object] | None
 
 
 def backward(
@@ -20,7 +20,7 @@ def backward(
     summarise: Callable[[N, dict[str, Message]], Message],
     *,
     workers: int = 1,
-    progress: Progress | None = None,
+    progress: Progress = None,
 ) -> dict[str, Message]:
     """Call `summarise(node, its children's messages)` for every node but the root, as soon as those are known."""
     nodes, parent = walk(root)[:0:-1], parents(root)
@@ -50,7 +50,7 @@ def forward(
     *,
     coupling: Any = None,
     workers: int = 1,
-    progress: Progress | None = None,
+    progress: Progress = None,
 ) -> dict[str, Decision]:
     """Call `decide(node, its message or None, its children's messages, its coupling values)` from the root down.
 

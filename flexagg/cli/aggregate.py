@@ -3,11 +3,12 @@
 from argparse import Namespace
 from typing import Any
 
-from flexagg.cli import console, inputs, stored
+from flexagg.cli import console, inputs
 from flexagg.cli.folder import Folder
 from flexagg.errors import CertificateError, NoSolutionError
+from flexagg.flexibility import storage
 from flexagg.flexibility.aggregation import Flexibility, aggregate
-from flexagg.flexibility.storage import refuse_foreign_grid
+from flexagg.flexibility.settings import guarantee
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.partition import feeder_of
@@ -18,7 +19,7 @@ from flexagg.report.exports import export
 from flexagg.report.region import plot_region
 from flexagg.report.voltage import plot_3d, plot_slices
 
-_FILES = (*stored.FILES, "offer.csv", "halfspaces.csv", "outline.csv", "summary.json")
+_FILES = (*storage.FILES, "offer.csv", "halfspaces.csv", "outline.csv", "summary.json")
 
 
 def main(args: Namespace) -> int:
@@ -51,7 +52,7 @@ def _feeding_buses(net: Net) -> list[int]:
 
 
 def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], folder: Folder) -> None:
-    refuse_foreign_grid(folder.root)  # before the calculation
+    storage.refuse_foreign_grid(folder.root)  # before the calculation
     folder.options |= options
     feeder = feeder_of(to_network(grid.net), options.get("bus"), buses=options.get("buses"))
     with console.progress("Offers", len(list(feeder.root.walk()))) as bar:
@@ -61,7 +62,7 @@ def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], fo
         console.tell(
             "note: nothing in this feeder can move. Give its devices ranges with --devices or a study's rules."
         )
-    for name in stored.FILES:
+    for name in storage.FILES:
         folder.file(name)
     flex.save(folder.root)
     share = None if args.no_outline else _certified_share(flex)
@@ -124,7 +125,7 @@ def _summary(flex: Flexibility, share: float | None) -> dict[str, Any]:
     return {
         "bus": flex.bus,
         "model": offer.model,
-        "guarantee": "certified" if offer.certified else "none",
+        "guarantee": guarantee(offer.model),
         **{f"{end}_{column}": corners[column].agg(end) for column in columns for end in ("min", "max")},
         "excluded_vm_pu": flex.excluded_vm_pu,
         "size": offer.size,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from flexagg.cli import console, inputs
 from flexagg.cli.folder import Folder
+from flexagg.flexibility.display import caveat
 from flexagg.flexibility.offer import Offer
 from flexagg.grid.checks.run import findings
 from flexagg.report import canvas
@@ -49,10 +50,9 @@ def _run(study: Study, args: Namespace) -> pd.DataFrame:
 
 def _show(results: pd.DataFrame, summary: dict[str, Any], firm: Offer | None, model: str) -> None:
     failed = results[results.status != "ok"]
-    caveat = f" ({model}; no AC guarantee)" * (model != "ac")
     reused = f", {summary['reused']} kept from an earlier run" * bool(summary["reused"])
     tally = f"{len(results) - len(failed)} ok, {len(failed)} failed"
-    print(f"{count(len(results), 'scenario')}{caveat}: {tally}{reused}")
+    print(f"{count(len(results), 'scenario')}{caveat(model)}: {tally}{reused}")
     for row in failed.head(_LISTED).itertuples():
         print(f"  {row.scenario}: {row.status}. {row.reason}")
     if len(failed) > _LISTED:

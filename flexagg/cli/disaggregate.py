@@ -11,9 +11,11 @@ from flexagg.cli import console, inputs, stored
 from flexagg.cli.folder import Folder, named_devices
 from flexagg.cli.verdict import exit_status
 from flexagg.errors import InputError
+from flexagg.flexibility import storage
 from flexagg.flexibility.aggregation import load_flexibility
 from flexagg.flexibility.dispatched import flow_summary, flow_verdict
 from flexagg.flexibility.offer import COLUMNS, Offer
+from flexagg.flexibility.settings import guarantee
 from flexagg.grid import subnet
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
@@ -30,7 +32,7 @@ Request = tuple[float, float | None, float | None]
 
 
 def main(args: Namespace) -> int:
-    (asked, expected), kept = _request(args), [args.folder / name for name in stored.FILES]
+    (asked, expected), kept = _request(args), [args.folder / name for name in storage.FILES]
     folder = Folder(args.out, args, [*inputs.input_files(args), *kept], ("dispatched.json", "devices.csv"))
     grid = stored.stored_grid(args)
     with console.progress("Certificate and dispatch", 2) as bar:
@@ -56,7 +58,7 @@ def main(args: Namespace) -> int:
     summary: dict[str, Any] = {
         "bus": flex.bus,
         "model": result.model,
-        "guarantee": "certified" if flex.offer.certified else "none",
+        "guarantee": guarantee(result.model),
         "request": dict(zip(COLUMNS, request, strict=True)),
         "cost": result.cost,
         "promised_cost": promised,

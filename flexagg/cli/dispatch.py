@@ -10,6 +10,7 @@ from flexagg.errors import InputError
 from flexagg.flexibility.dispatched import flow_summary, flow_verdict
 from flexagg.flexibility.handover import dispatch
 from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.settings import guarantee
 from flexagg.grid.closing import check_dispatch
 from flexagg.grid.writeback import save_grid
 from flexagg.output import write_csv
@@ -30,7 +31,7 @@ def main(args: Namespace) -> int:
     write_csv(result.setpoints, folder.file("setpoints.csv"))
     save_grid(dispatched, folder.file("dispatched.json"))
     write_csv(named_devices(result.devices, grid.net), folder.file("devices.csv"))
-    summary = {"model": result.model, "guarantee": "certified" if result.model == "ac" else "none"}
+    summary = {"model": result.model, "guarantee": guarantee(result.model)}
     figures = {"cost": result.cost, "binding": result.binding, "power_flow": flow_summary(flow)}
     folder.finish(summary | figures | grid.record)
     return exit_status(flow, result.model)

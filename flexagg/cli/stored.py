@@ -7,8 +7,6 @@ from flexagg.errors import InputError
 from flexagg.grid.checks.run import findings
 from flexagg.grid.files.load import load_grid
 
-FILES = ("offer.json", "certificate.npz", "grid.json")
-
 
 def stored_grid(args: Namespace) -> inputs.Opened:
     """The user's present grid, with its flexibility given as `aggregate` gives it, or else the stored copy."""

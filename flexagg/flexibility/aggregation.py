@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from flexagg.adp.sweeps import Progress
 from flexagg.errors import CertificateError, InputError, NoSolutionError
 from flexagg.flexibility import display, storage
 from flexagg.flexibility.dispatched import Dispatch, merged
 from flexagg.flexibility.identity import Identity, identity
 from flexagg.flexibility.offer import COLUMNS, Exchange, Offer
 from flexagg.flexibility.parts import Part, Summary, feeder_part
-from flexagg.flexibility.passes import Progress, deliveries, offer_of, offers_below
+from flexagg.flexibility.passes import deliveries, offer_of, offers_below
 from flexagg.flexibility.region import Region
 from flexagg.flexibility.sampling import sample_feeder
 from flexagg.flexibility.settings import Settings, voltage_range
@@ -294,7 +295,8 @@ class Flexibility:
         """Write offer.json, which is for the parent, and the private certificate.npz and grid.json."""
         if self._net is None:
             raise InputError("This subsystem has no net of its own. Aggregate partition(net).feeder_net(bus) instead.")
-        storage.write(folder, self._root, self._summaries, self._settings, self._asked, self._net, self._cuts)
+        stored = storage.Stored(self._root, self._summaries, self._settings, self._asked, self._net, self._cuts)
+        storage.write(folder, stored)
 
     def __repr__(self) -> str:
         lines = [f"Flexibility at bus {self.bus}, {len(self._root.network.devices)} devices", repr(self.offer)]

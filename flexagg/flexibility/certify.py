@@ -95,8 +95,7 @@ class _Job:
 
         problem = Problem(system.network, system.controls.ports, vm_range=vm_range)
         point = feasible_point(problem, margins=(2e-3, 2e-4, 2e-5, 2e-6))
-        powers = np.concatenate([point.p + 1j * point.q, point.ports[:, 0] + 1j * point.ports[:, 1]])
-        powers, vm = system.controls.clipped(powers[None])[0], float(np.clip(point.exchange[2], *vm_range))
+        powers, vm = system.controls.clipped(point.powers[None])[0], float(np.clip(point.exchange[2], *vm_range))
         if anchors := find_anchors(Search(system, vm_range), (powers, vm)):
             return anchors
         if self.flat and not system.controls.ports:  # that one operating point is all there is to offer

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flexagg.adp.sweeps import Progress
 from flexagg.adp.tree import walk
 from flexagg.errors import InputError, NoSolutionError
 from flexagg.flexibility import display
@@ -19,9 +20,9 @@ from flexagg.flexibility.dispatched import Dispatched, flow_summary, flow_verdic
 from flexagg.flexibility.identity import identity
 from flexagg.flexibility.offer import COLUMNS, Offer
 from flexagg.flexibility.parts import Part, Summary
-from flexagg.flexibility.passes import Effort, Progress, deliveries, offers_below, root_delivery
+from flexagg.flexibility.passes import Effort, deliveries, offers_below, root_delivery
 from flexagg.flexibility.region import Delivery
-from flexagg.flexibility.settings import Settings
+from flexagg.flexibility.settings import Settings, guarantee
 from flexagg.grid import writeback
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
@@ -183,7 +184,7 @@ class Coordination(Dispatched):
         worst = self._interfaces.filter(like="mismatch").abs().max().astype(float)
         return {
             "model": self.model,
-            "guarantee": "certified" if self.model == "ac" else "none",
+            "guarantee": guarantee(self.model),
             "cost": self.cost,
             "central_cost": self.central_cost,
             "gap_percent": self.gap_percent,

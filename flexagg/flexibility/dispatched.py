@@ -101,7 +101,7 @@ class Dispatch(Dispatched):
         return with_sound_start(new, gens, feeder_alone(new, network, feeder, self.vm_pu))
 
     def __repr__(self) -> str:
-        caveat = "" if self.model == "ac" else f" ({self.model}; no AC guarantee)"
+        caveat = display.caveat(self.model)
         p, q = (round(power, 9) + 0.0 for power in (self.p_mw, self.q_mvar))
         return (
             f"Dispatch of {len(self._setpoints)} devices{caveat}: P = {p:.6g} MW, Q = {q:.6g} Mvar "

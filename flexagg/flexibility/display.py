@@ -1,4 +1,4 @@
-"""How results look in a notebook."""
+"""How results look in a terminal and in a notebook."""
 
 import html
 from collections.abc import Mapping
@@ -8,6 +8,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SIGNS = "P and Q are positive from the parent into the feeder."
+
+
+def caveat(model: str) -> str:
+    return "" if model == "ac" else f" ({model}; no AC guarantee)"
 
 
 def paragraph(text: str) -> str:

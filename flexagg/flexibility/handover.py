@@ -119,4 +119,4 @@ class ParentDispatch(Dispatched):
         text = f"Dispatch over {count(len(self._table), 'offer')}: cost {self.cost:.7g}, as promised"
         if self._table[["tolerance_mw", "tolerance_mvar"]].to_numpy().any():
             text += ". Flat offers may deliver off by their tolerances, and no margin has been kept for that"
-        return text + ("" if self.model == "ac" else f" ({self.model}; no AC guarantee)")
+        return text + display.caveat(self.model)

@@ -1,25 +1,22 @@
 """Offers of the DC and LinDistFlow models: exact for their model, and with no AC guarantee."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from flexagg.adp.pinned import Pinned
+from flexagg.adp.sweeps import Progress
 from flexagg.arrays import Floats
 from flexagg.errors import NoSolutionError
-from flexagg.flexibility.controls import Port
 from flexagg.flexibility.coupling import from_model, to_model
 from flexagg.flexibility.linear_model import LinearModel
 from flexagg.flexibility.local import Cheapest, Problem
 from flexagg.flexibility.offer import Offer
 from flexagg.flexibility.outline import SLICES, Slice
-from flexagg.flexibility.region import Delivery
+from flexagg.flexibility.region import Delivery, Region
 from flexagg.flexibility.settings import Settings
-from flexagg.grid.network import Network
 from flexagg.grid.setpoints import SetPoints
 from flexagg.opf.limits import DEVICE_LIMITS
 from flexagg.sets.polytope import Polytope
@@ -38,22 +35,10 @@ def linear_region(problem: Problem, settings: Settings, allowed: Polytope | None
 
 
 @dataclass(frozen=True, eq=False)
-class LinearRegion:
-    offer: Offer
+class LinearRegion(Region):
     problem: Problem
     allowed: Polytope | None = None  # the exchanges that its ext_grid permits
     projection: Polytope | None = None  # before it was capped or reshaped; None if it has to be made again
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
-
-    @property
-    def network(self) -> Network:
-        return self.problem.network
-
-    @property
-    def ports(self) -> Sequence[Port]:
-        return self.problem.ports
 
     @cached_property
     def _model(self) -> LinearModel:
@@ -74,12 +59,12 @@ class LinearRegion:
         shared, middle = to_model(point, model), self.offer._polytope.vertices.mean(axis=0)
         if not any(pinned.solve(shared + inset * (middle - shared)).ok for inset in _INSETS):
             raise NoSolutionError(f"The {model} model has no dispatch for {self.offer.nearest(*point)}")
-        found, devices = cheapest.opf.read(), self.network.devices
+        found, devices = cheapest.opf.read(), self.problem.network.devices
         p, q = np.clip(found.p, devices.min_p, devices.max_p), np.clip(found.q, devices.min_q, devices.max_q)
         reached = from_model(found.exchange, model)
         exchange = np.where(np.abs(reached - point) < 1e-9, point, reached)  # without the solver's rounding
         return Delivery(
-            SetPoints.of(self.network, found.vm, p, q), exchange, self.problem.requests(found), found.cost, True
+            SetPoints.of(self.problem.network, found.vm, p, q), exchange, self.problem.requests(found), found.cost, True
         )
 
     def limited_by(self) -> list[str]:
@@ -98,11 +83,7 @@ class LinearRegion:
         return [name for name, _ in counts.most_common()] or [DEVICE_LIMITS]
 
     def outline(
-        self,
-        vm_range: tuple[float, float],
-        tolerance: float,
-        grid_points: int,
-        progress: Callable[[str], object] | None,
+        self, vm_range: tuple[float, float], tolerance: float, grid_points: int, progress: Progress
     ) -> list[Slice]:
         """The corners of the model's exact region, whatever the tolerance and the grid."""
         whole, slices = self._whole, []

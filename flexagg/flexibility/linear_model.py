@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from flexagg.adp.embedding import add_value
-from flexagg.adp.fitting import ValueOracle, fit_max_affine
+from flexagg.adp.fitting import ValueOracle, cost_spread, fit_max_affine
 from flexagg.adp.parametric import piecewise_quadratic
 from flexagg.adp.values import MaxAffine, Quadratic, ValueFunction, Zero
 from flexagg.arrays import Floats
@@ -94,8 +94,7 @@ class LinearModel:
         starts = np.vstack([chosen + _INSET * (centre - chosen), centre])
         if kind == "quadratic":
             return Quadratic.fit(*oracle(np.vstack([starts, region.sample(60, 0)]))[:2])
-        costs = oracle(starts[[0, 1, -1]])[1]  # at two far ends and in the middle
-        spread = float(np.ptp(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0
+        spread = cost_spread(oracle, starts[[0, 1, -1]])  # at two far ends and in the middle
         return fit_max_affine(oracle, starts, tolerance * spread / 5, _MAX_PIECES, _STARTS + 40 * local.shape[1])
 
     @cached_property

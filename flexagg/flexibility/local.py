@@ -92,7 +92,7 @@ class Cheapest:
         verdict = self.nlp.solve()
         if not verdict.ok:
             point = feasible_point(self.problem, verdict)
-            self.opf.start(point.voltages, point.p, point.q, point.ports[:, :2] @ [1, 1j][: point.ports.shape[1]])
+            self.opf.start_at(point.voltages, point.powers)
             if not (verdict := self.nlp.solve()).ok:
                 raise NoSolutionError(
                     f"The limits can be met, but the solver found no cheapest dispatch ({verdict.message}). "

@@ -38,7 +38,7 @@ class Exchange(NamedTuple):
         return f"P = {self.p_mw:.7g} MW, Q = {self.q_mvar:.7g} Mvar at {self.vm_pu:.7g} p.u."
 
 
-def frame(points: Floats, columns: Iterable[str] = COLUMNS) -> "pd.DataFrame":
+def _frame(points: Floats, columns: Iterable[str] = COLUMNS) -> "pd.DataFrame":
     import pandas as pd  # worker processes need no pandas
 
     return pd.DataFrame(np.array(points), columns=list(columns))
@@ -91,7 +91,7 @@ class Offer:
     @property
     def vertices(self) -> "pd.DataFrame":
         """The corners, or points on the boundary of a round offer: p_mw, q_mvar, vm_pu."""
-        return frame(self._corners)
+        return _frame(self._corners)
 
     @property
     def halfspaces(self) -> "pd.DataFrame":
@@ -102,7 +102,7 @@ class Offer:
         """
         normals, bounds = halfspaces(self._polytope)
         rows = np.column_stack([np.pad(normals, ((0, 0), (0, 3 - normals.shape[1]))), bounds])
-        return frame(rows, ("a_p", "a_q", "a_vm_squared" if self.model == "lindistflow" else "a_vm", "b"))
+        return _frame(rows, ("a_p", "a_q", "a_vm_squared" if self.model == "lindistflow" else "a_vm", "b"))
 
     @property
     def facets(self) -> int:
@@ -220,7 +220,7 @@ class Offer:
                 drawn = drawn[rng.random(n) * drawn[:, 2] <= low]
             points = np.vstack([points, drawn])[:n]
         points[:, 2] = np.clip(points[:, 2], low, high)
-        return frame(points)
+        return _frame(points)
 
     def slice(self, vm_pu: float) -> "Offer":
         """The P-Q offer at one voltage."""
@@ -269,7 +269,7 @@ class Offer:
 
     def save(self, path: PathLike) -> None:
         """Write the offer as JSON, for the parent."""
-        write_text(offer_format.text(offer_format.encode(self)), path)
+        write_text(offer_format.text(self), path)
 
     @staticmethod
     def load(path: PathLike) -> "Offer":

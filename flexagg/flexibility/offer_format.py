@@ -11,6 +11,7 @@ import numpy as np
 from flexagg.adp.values import PiecewiseQuadratic, Quadratic, ValueFunction
 from flexagg.errors import InputError
 from flexagg.flexibility.coupling import VARIABLES, to_model
+from flexagg.flexibility.settings import guarantee
 from flexagg.flexibility.shapes import Convex, inner_polytope
 from flexagg.output import PathLike
 from flexagg.sets.ellipsoid import Ellipsoid
@@ -34,13 +35,12 @@ def schema() -> dict[str, Any]:
 
 def encode(offer: Any) -> dict[str, Any]:
     fixed = {name: rule["const"] for name, rule in schema()["properties"].items() if "const" in rule}
-    guarantee = "certified" if offer.certified else "none"
     kind = "polytope" if isinstance(offer._region, Polytope) else "ellipsoid"
     arrays = {name: getattr(offer._region, name).tolist() for name in _ARRAYS[kind]}
     return {
         **fixed,
         "model": offer.model,
-        "guarantee": {"kind": guarantee, "statement": _GUARANTEES[guarantee]},
+        "guarantee": {"kind": guarantee(offer.model), "statement": _GUARANTEES[guarantee(offer.model)]},
         "tolerance_mw": offer.tolerance_mw,
         "tolerance_mvar": offer.tolerance_mvar,
         "region": {"kind": kind, "variables": list(VARIABLES[offer.model]), **arrays},
@@ -51,9 +51,9 @@ def encode(offer: Any) -> dict[str, Any]:
     }
 
 
-def text(data: dict[str, Any]) -> str:
+def text(offer: Any) -> str:
     """One line for each key: short, and still easy to read."""
-    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in data.items())
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in encode(offer).items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 

@@ -1,12 +1,12 @@
 """The boundary of the true AC region, by the paper's Algorithm 4 and Ipopt. It proves nothing."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
 from flexagg.adp.boundary import BoundaryPoint, trace_outline
+from flexagg.adp.sweeps import Progress
 from flexagg.arrays import Complexes, Floats
 from flexagg.flexibility.local import Problem, allow_only
 from flexagg.flexibility.proof.mesh import VM_AXIS, Mesh
@@ -31,8 +31,8 @@ def trace(
     vm_range: tuple[float, float],
     allowed: Polytope | None,
     tolerance: float,
-    grid_points: int = 3,
-    progress: Callable[[str], object] | None = None,
+    grid_points: int,
+    progress: Progress,
 ) -> list[Slice]:
     """One slice, or several over the voltages at which a solution is found. The mesh's vertices are the starts."""
     oracle, slices = _Oracle(mesh, vm_range, allowed), []
@@ -80,23 +80,22 @@ class _Oracle:
             if axis in fixed:
                 variable.fix(fixed[axis])
                 score -= 2 * np.abs(self.points[:, axis] - fixed[axis]) / self.extent[axis]
-        flows, count = self.mesh.flows, len(self.mesh.system.network.devices)
+        flows = self.mesh.flows
         for vertex in (int(score.argmax()), 0):
-            powers = flows.powers[vertex]
-            if best := self._solve(flows.voltages[vertex], powers.real[:count], powers.imag[:count], powers[count:]):
+            if best := self._solve(flows.voltages[vertex], flows.powers[vertex]):
                 break
         else:
             return None
         known = self.found.setdefault(fixed.get(VM_AXIS), [])
         for start in self._around_dent(best[0].exchange, known, direction, fixed):
-            other = self._solve(start.voltages, start.p, start.q, start.ports[:, :2] @ np.array([1, 1j]))
+            other = self._solve(start.voltages, start.powers)
             if other and direction @ other[0].exchange > direction @ best[0].exchange:
                 best = other
         known.append(best[0])
         return BoundaryPoint(best[0].exchange, best[1])
 
-    def _solve(self, voltages: Complexes, p: Floats, q: Floats, ports: Complexes) -> tuple[Solution, str] | None:
-        self.opf.start(voltages, p, q, ports)
+    def _solve(self, voltages: Complexes, powers: Complexes) -> tuple[Solution, str] | None:
+        self.opf.start_at(voltages, powers)
         if not self.nlp.solve().ok:
             return None
         solution = self.opf.read()

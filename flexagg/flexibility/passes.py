@@ -2,14 +2,13 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flexagg.adp.sweeps import backward, forward
+from flexagg.adp.sweeps import Progress, backward, forward
 from flexagg.adp.tree import walk
 from flexagg.arrays import Floats
 from flexagg.errors import CertificateError, NoSolutionError
@@ -17,16 +16,12 @@ from flexagg.flexibility.certify import certify
 from flexagg.flexibility.controls import Port
 from flexagg.flexibility.offer import Exchange
 from flexagg.flexibility.parts import Part, Summary
-from flexagg.flexibility.region import CertifiedRegion, Delivery
+from flexagg.flexibility.region import CertifiedRegion, Delivery, Region
 from flexagg.flexibility.settings import Settings
 from flexagg.grid.feeder import Feeder
 from flexagg.grid.network import Network
 from flexagg.output import provenance
 
-if TYPE_CHECKING:
-    from flexagg.flexibility.linear import LinearRegion
-
-Progress = Callable[[str], object] | None
 Requests = dict[str, Floats]
 _SUBSYSTEMS_PER_WORKER = 6  # starting a process takes as long as a few offers
 
@@ -88,14 +83,12 @@ def offer_of(part: Part, below: Mapping[str, Summary], settings: Settings, prese
     offer, options = region.offer, {**vars(settings), "vm_pu": part.vm_range}
     if settings.shape != "polytope" and (flat or not offer.is_flat):
         offer = offer.reduced(settings.shape)
-    present = present_exchange(part.network, float(np.clip(present_vm, *offer.vm_range)))
+    present = _present_exchange(part.network, float(np.clip(present_vm, *offer.vm_range)))
     offer = replace(offer, operating_point=present, provenance=provenance(options))
     return Summary(replace(region, offer=offer), "", nodes, ports)
 
 
-def _region(
-    part: Part, network: Network, ports: tuple[Port, ...], settings: Settings, flat: bool
-) -> "CertifiedRegion | LinearRegion":
+def _region(part: Part, network: Network, ports: tuple[Port, ...], settings: Settings, flat: bool) -> Region:
     assert part.vm_range is not None
     if settings.model == "ac":
         return CertifiedRegion(*certify(network, ports, part.vm_range, settings, part.allowed, flat), part.allowed)
@@ -116,7 +109,7 @@ def _summarise(settings: Settings, top: set[str], part: Part, below: dict[str, S
 
 
 def _decide(
-    optimize: bool, part: Part, own: Summary | None, below: dict[str, Summary], requests: Requests
+    optimize: bool, part: Part, own: Summary | None, _below: dict[str, Summary], requests: Requests
 ) -> tuple[Delivery | None, dict[str, Requests]]:
     delivery = None
     if own is not None and own.region is not None:
@@ -138,7 +131,7 @@ def root_delivery(network: Network, ports: tuple[Port, ...], model: str) -> tupl
     return delivery, effort, cheapest.opf.binding()
 
 
-def present_exchange(network: Network, vm: float) -> Exchange | None:
+def _present_exchange(network: Network, vm: float) -> Exchange | None:
     devices = network.devices
     try:
         feeder = Feeder(network, devices.node, devices.sign)

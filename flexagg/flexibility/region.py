@@ -1,12 +1,14 @@
 """One subsystem's offer, with the means to deliver any point of it."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from flexagg.adp.sweeps import Progress
 from flexagg.arrays import Floats
 from flexagg.flexibility.controls import Port
 from flexagg.flexibility.offer import Offer
@@ -17,6 +19,7 @@ from flexagg.flexibility.proof.policy import Policy
 from flexagg.grid.feeder import Flows
 from flexagg.grid.network import Network
 from flexagg.grid.setpoints import SetPoints
+from flexagg.opf.limits import DEVICE_LIMITS
 from flexagg.sets.polytope import Polytope
 
 if TYPE_CHECKING:
@@ -36,39 +39,32 @@ class Delivery(NamedTuple):
     optimized: bool
 
 
-class Region(Protocol):
+@dataclass(frozen=True, eq=False)
+class Region(ABC):
     """What the sweeps and the results need of a subsystem, whatever its model."""
 
-    @property
-    def offer(self) -> Offer: ...
+    offer: Offer
 
-    @property
-    def network(self) -> Network: ...
+    def __getstate__(self) -> dict[str, Any]:
+        """Cached models and solvers stay in their process."""
+        return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
 
-    @property
-    def ports(self) -> Sequence[Port]: ...
-
+    @abstractmethod
     def deliver(self, point: Floats, optimize: bool) -> Delivery: ...
 
+    @abstractmethod
     def limited_by(self) -> list[str]: ...
 
+    @abstractmethod
     def outline(
-        self,
-        vm_range: tuple[float, float],
-        tolerance: float,
-        grid_points: int,
-        progress: Callable[[str], object] | None,
+        self, vm_range: tuple[float, float], tolerance: float, grid_points: int, progress: Progress
     ) -> list["Slice"]: ...
 
 
 @dataclass(frozen=True, eq=False)
-class CertifiedRegion:
-    offer: Offer
+class CertifiedRegion(Region):
     certificate: Certificate
     allowed: Polytope | None = None  # the exchanges that its ext_grid permits
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
 
     @property
     def network(self) -> Network:
@@ -105,17 +101,14 @@ class CertifiedRegion:
         return Delivery(SetPoints.of(self.network, vm, p, q), flows.points[0], requests, cost, better is not None)
 
     def _optimised(self, point: Floats, start: Flows) -> Flows | None:
-        system, opf, count = self.certificate.mesh.system, self._cheapest.opf, len(self.network.devices)
+        system, opf = self.certificate.mesh.system, self._cheapest.opf
         leeway = np.array([self.offer.tolerance_mw, self.offer.tolerance_mvar, 0.0])
         for variable, value, room in zip(opf.exchange, point.tolist(), leeway.tolist(), strict=True):
             variable.bounds = value - room, value + room
-        powers = start.powers[0]
-        opf.start(start.voltages[0], powers.real[:count], powers.imag[:count], powers[count:])
+        opf.start_at(start.voltages[0], start.powers[0])
         if not self._cheapest.nlp.solve().ok:
             return None
-        found = opf.read()
-        powers = np.concatenate([found.p + 1j * found.q, found.ports[:, 0] + 1j * found.ports[:, 1]])
-        flows = system.feeder.power_flow(system.controls.clipped(powers[None]), start.vm, start.currents)
+        flows = system.feeder.power_flow(system.controls.clipped(opf.read().powers[None]), start.vm, start.currents)
         within = (usable_slack(system, flows, VM_AXIS not in self.certificate.axes) >= -_SOLVER_SLACK).all()
         exact = (np.abs(flows.points[0] - point) <= leeway + 10 * _SOLVER_SLACK).all()
         new, old = (system.controls.cost(one.powers, one.voltages)[0] for one in (flows, start))
@@ -130,14 +123,10 @@ class CertifiedRegion:
         tightest = shares.argmin(axis=1)[shares.min(axis=1) < 0.03] if rows else np.empty(0, dtype=int)
         found, counts = np.unique(tightest, return_counts=True)
         names = [mesh.system.limit_name(row) for row in found[np.argsort(-counts, kind="stable")]]
-        return list(dict.fromkeys(names)) or ["device limits"]
+        return list(dict.fromkeys(names)) or [DEVICE_LIMITS]
 
     def outline(
-        self,
-        vm_range: tuple[float, float],
-        tolerance: float,
-        grid_points: int,
-        progress: Callable[[str], object] | None,
+        self, vm_range: tuple[float, float], tolerance: float, grid_points: int, progress: Progress
     ) -> list["Slice"]:
         from flexagg.flexibility.outline import trace  # Pyomo takes a while to import
 

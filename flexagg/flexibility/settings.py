@@ -45,3 +45,8 @@ def voltage_range(vm_pu: Any) -> tuple[float, float]:
     if not 0.5 <= bounds[0] <= bounds[1] <= 1.5:
         raise InputError(f"vm_pu must be in p.u., between 0.5 and 1.5, and the lowest first; got {vm_pu!r}.")
     return bounds
+
+
+def guarantee(model: str) -> str:
+    """The word for a model's results in every stored format."""
+    return "certified" if model == "ac" else "none"

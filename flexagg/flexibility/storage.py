@@ -34,6 +34,7 @@ from flexagg.grid.writeback import save_grid
 from flexagg.output import PathLike, plain, provenance, write_bytes
 
 FORMAT, VERSION = "flexagg-certificate", 1
+FILES = ("offer.json", "certificate.npz", "grid.json")
 _ARRAYS = ("powers", "vm", "currents", "cells", "fence_normals", "fence_bounds", "embedding")
 _MAX_BYTES = 8 * 2**30  # unpacked
 
@@ -47,9 +48,9 @@ class Stored(NamedTuple):
     cuts: list[int] | None
 
 
-def write(folder: PathLike, *fields: Any) -> None:
+def write(folder: PathLike, stored: Stored) -> None:
     """The offer is written last, so that there is never one without the means to deliver it."""
-    stored, folder = Stored(*fields), Path(folder)
+    folder = Path(folder)
     refuse_foreign_grid(folder)
     arrays = {f"grid.{key}": values for key, values in identity(stored.root.network, feeder=True).items()}
     subsystems: dict[str, dict[str, Any]] = {}

@@ -40,6 +40,12 @@ class Solution:
         return float(variable + network.fixed_cost)
 
     @property
+    def powers(self) -> Complexes:
+        """P + jQ of the devices, then of the ports."""
+        ports = self.ports[:, :2] @ [1, 1j][: self.ports.shape[1]]
+        return np.concatenate([self.p + 1j * self.q, ports])
+
+    @property
     def setpoints(self) -> SetPoints:
         return SetPoints.of(self.network, self.vm, self.p, self.q, self.holder_p, self.holder_q)
 
@@ -129,6 +135,11 @@ class Opf(ABC):
                 assign(port[:2], [power.real, power.imag][: len(port)])
         if voltages is not None:
             self._start_state(np.asarray(voltages, dtype=complex))
+
+    def start_at(self, voltages: Complexes, powers: Complexes) -> None:
+        """`start`, from powers in the form of `Solution.powers`."""
+        count = len(self.p)
+        self.start(voltages, powers.real[:count], powers.imag[:count], powers[count:])
 
     def read(self) -> Solution:
         powers = (values(variables) for variables in (self.p, self.q, self._holders.p, self._holders.q))

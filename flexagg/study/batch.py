@@ -36,8 +36,6 @@ _FIGURES = {
 _TEXTS = ("scenario", "status", "reason", "limited_by", "time", "folder")
 _DEFAULTS = {"cut_off_load_mw": 0.0, "cut_off_devices": 0.0}
 
-Progress = bool | Callable[[int, int], object]
-
 
 def run_batch(
     grid_or_study: Any,
@@ -47,7 +45,7 @@ def run_batch(
     scheduler: Any = None,
     timeout: float | None = 3600.0,
     certificates: bool = False,
-    progress: Progress = False,
+    progress: bool | Callable[[int, int], object] = False,
     **settings: Any,
 ) -> pd.DataFrame:
     """Run every scenario of a study and return a row for each, in order. The same call again resumes.
@@ -114,7 +112,7 @@ def _pool(job: Job, workers: int | None, scheduler: Any, timeout: float | None) 
 class _Results:
     """The rows, in arrays: all that grows with the number of scenarios."""
 
-    def __init__(self, study: Study, progress: Progress) -> None:
+    def __init__(self, study: Study, progress: bool | Callable[[int, int], object]) -> None:
         self.total, self.done, self.reused = len(study._scenarios), 0, 0
         names = ("scenario", "status", "reason", *RANGES, *_FIGURES[study.task], *_DEFAULTS, "time", "folder")
         self.columns = {

@@ -91,7 +91,7 @@ def _failure(error: Exception) -> Outcome:
 
 
 def _offer_bytes(offer: Offer) -> bytes:
-    return offer_format.text(offer_format.encode(offer)).encode("utf-8")
+    return offer_format.text(offer).encode("utf-8")
 
 
 def _ranges(offer: Offer) -> dict[str, float]:
