@@ -60,8 +60,8 @@ def write_text(text: str, path: PathLike) -> Path:
     return write_bytes(text.encode("utf-8"), path)
 
 
-def write_json(data: Any, path: PathLike, *, indent: int | None = 2) -> Path:
-    return write_bytes(json_bytes(data, indent=indent), path)
+def write_json(data: Any, path: PathLike) -> Path:
+    return write_bytes(json_bytes(data), path)
 
 
 def json_bytes(data: Any, *, indent: int | None = 2) -> bytes:
@@ -84,23 +84,23 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def write_csv(frame: "pd.DataFrame", path: PathLike, *, index: bool = False) -> Path:
-    return write_bytes(csv_bytes(frame, index=index), path)
+def write_csv(frame: "pd.DataFrame", path: PathLike) -> Path:
+    return write_bytes(csv_bytes(frame), path)
 
 
-def csv_bytes(frame: "pd.DataFrame", *, index: bool = False) -> bytes:
+def csv_bytes(frame: "pd.DataFrame") -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers stay as they are."""
-    safe = frame.reset_index() if index else frame.copy()
+    safe = frame.copy()
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind == "O":
-            safe.isetitem(position, safe.iloc[:, position].astype(object).map(as_text))
-    safe.columns = safe.columns.map(as_text)
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_as_text))
+    safe.columns = safe.columns.map(_as_text)
     text = safe.to_csv(index=False, lineterminator="\r\n", quoting=csv.QUOTE_MINIMAL)
     # Without a byte-order mark Excel reads the local code page, which garbles all but ASCII.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def as_text(cell: Any) -> Any:
+def _as_text(cell: Any) -> Any:
     risky = isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r")))
     return f"'{cell}" if risky else cell
 
@@ -117,3 +117,11 @@ def _versions() -> dict[str, str]:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """What an earlier run wrote with `write_json`. Empty if the file is missing or damaged."""
+    with contextlib.suppress(OSError, ValueError, RecursionError):
+        if isinstance(record := json.loads(path.read_bytes()), dict):
+            return record
+    return {}

@@ -12,9 +12,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexagg.arrays import Floats
+from flexagg.arrays import Floats, frozen
 from flexagg.errors import InputError, NoSolutionError
-from flexagg.frozen import frozen
 from flexagg.sets.hull import principal_axes
 from flexagg.solvers.conic import solve_conic, symmetric_basis
 

@@ -10,14 +10,11 @@ from numbers import Integral
 from typing import Any
 
 from flexagg.errors import InputError
-from flexagg.solvers.threads import one_thread
+from flexagg.solvers.threads import WORKER_ENVIRONMENT, one_thread
 
 Job = tuple[str, tuple[Any, ...]]
 """A name, and the arguments of one call."""
 
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 _IDLE_SECONDS = 60  # long enough for the workers of a backward sweep to serve the forward sweep too
 
 
@@ -49,7 +46,7 @@ def _run_in_processes(
 ) -> None:
     from loky import get_reusable_executor  # loky does not import __main__ again, so scripts need no guard
 
-    pool = get_reusable_executor(max_workers=workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+    pool = get_reusable_executor(max_workers=workers, timeout=_IDLE_SECONDS, env=WORKER_ENVIRONMENT)
     running: dict[Future[Any], str] = {}
     try:
         while ready or running:

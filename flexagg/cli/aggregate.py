@@ -11,7 +11,7 @@ from flexagg.flexibility.aggregation import Flexibility, aggregate
 from flexagg.flexibility.settings import guarantee
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
-from flexagg.grid.partition import feeder_of
+from flexagg.grid.partition import fed_buses, feeder_of
 from flexagg.output import write_csv
 from flexagg.report import canvas, section
 from flexagg.report.cost import plot_cost
@@ -44,8 +44,7 @@ def main(args: Namespace) -> int:
 
 def _feeding_buses(net: Net) -> list[int]:
     network = to_network(net)
-    holders = network.holders
-    buses = sorted(set(network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()))
+    buses = fed_buses(network)
     for bus in buses if len(buses) > 1 else ():
         feeder_of(network, bus)  # refuses ext_grids that feed the same grid, before anything is written
     return buses

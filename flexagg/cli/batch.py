@@ -14,10 +14,11 @@ from flexagg.grid.checks.run import findings
 from flexagg.report import canvas
 from flexagg.report.batch import BAND_SIZE, plot_band, plot_overlay
 from flexagg.study.batch import run_batch
+from flexagg.study.spec import OPTIONS
 from flexagg.study.study import Study, load_study
 from flexagg.wording import count
 
-_SETTINGS = ("devices", "profiles", "task", *inputs.OPTIONS)
+_SETTINGS = ("devices", "profiles", "task", *OPTIONS)
 _CHARTS = ("band", "band-q", "overlay")
 _LISTED, _OVERLAID = 5, 96
 

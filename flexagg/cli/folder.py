@@ -1,7 +1,6 @@
 """The folder that a command writes into."""
 
 import contextlib
-import json
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
@@ -12,7 +11,7 @@ import pandas as pd
 
 from flexagg.errors import InputError
 from flexagg.grid.columns import Net
-from flexagg.output import plain, provenance, write_json
+from flexagg.output import plain, provenance, read_record, write_json
 from flexagg.wording import listing
 
 if TYPE_CHECKING:
@@ -67,11 +66,10 @@ class Folder:
         print(f"Wrote to {self.root}: {listing(names, _LISTED)}")
 
     def _listed_in(self, summary: Path) -> list[str]:
-        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
-            data = json.loads(summary.read_bytes())
-            if (data["format"], data["command"]) == (FORMAT, self.command):
-                return [name for name in data["files"] if isinstance(name, str)]
-        return []
+        data = read_record(summary)
+        own = (data.get("format"), data.get("command")) == (FORMAT, self.command)
+        names = data["files"] if own and isinstance(data.get("files"), list) else []
+        return [name for name in names if isinstance(name, str)]
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(given.exists() and path.samefile(given) for given in self.inputs)

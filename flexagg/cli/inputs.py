@@ -8,16 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from flexagg.cli import console
-from flexagg.grid.checks import structure
-from flexagg.grid.checks.finding import Finding, Report
-from flexagg.grid.checks.run import checked_circuit, findings
+from flexagg.grid.checks.finding import Finding
+from flexagg.grid.checks.run import checked_circuit, findings, is_readable
 from flexagg.grid.columns import Net
 from flexagg.grid.files.load import is_grid_name, load_grid
 from flexagg.grid.rules.plan import add_flexibility, declares_flexibility
-from flexagg.study.spec import is_study_file, read_spec
+from flexagg.study.spec import OPTIONS, is_study_file, read_spec
 from flexagg.study.study import Study, load_study
 
-OPTIONS = ("vm_pu", "bus", "buses", "model", "value_function", "max_facets", "tolerance", "shape", "compare")
 _SHOWN = 8  # kinds of warning
 
 
@@ -57,7 +55,7 @@ def examined(args: Namespace, *, defaults: bool = False) -> Opened:
         study = load_study(args.grid, devices=args.devices, task="coordinate" if args.command == "run" else None)
         return Opened(study.net, study, findings(study.net))
     net = load_grid(args.grid)
-    if _is_readable(net) and (args.devices or (defaults and not declares_flexibility(net))):
+    if is_readable(net) and (args.devices or (defaults and not declares_flexibility(net))):
         net = add_flexibility(net, devices=args.devices)
     return Opened(net, None, findings(net))
 
@@ -87,12 +85,3 @@ def show_warnings(found: Sequence[Finding]) -> None:
         console.tell(f"warning: {first}" + f" ({len(others)} more like it.)" * bool(others))
     if len(kinds) > _SHOWN:
         console.tell("warning: there are more; `flexagg check` lists them all.")
-
-
-def _is_readable(net: Net) -> bool:
-    """Rules cannot be applied to broken tables, whose problems the checks then list."""
-    report = Report(net)
-    structure.check_tables(report)
-    if not report.errors:
-        structure.check_references(report)
-    return not report.errors

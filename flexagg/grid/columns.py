@@ -19,6 +19,8 @@ BRANCH_ENDS = {
     "impedance": ("from_bus", "to_bus"),
 }
 BUS_ELEMENTS = (*DEVICE_SIGNS, "ext_grid", "shunt", "ward", "xward", "motor", "asymmetric_load", "asymmetric_sgen")
+BUS_COLUMNS = BRANCH_ENDS | dict.fromkeys((*BUS_ELEMENTS, "switch"), ("bus",))  # the columns that name a bus
+UNIT_LIMITS = ("controllable", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva", "min_cos_phi")
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}  # a switch's `et`, and the table that it means
 
 

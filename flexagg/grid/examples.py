@@ -9,11 +9,10 @@ import pandapower.networks as networks
 import pandas as pd
 
 from flexagg.errors import InputError
-from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, SWITCHED, Net, controllable
+from flexagg.grid.columns import BUS_COLUMNS, SWITCHED, Net, controllable
 from flexagg.grid.files.builtin import simbench_grid
 
 _COST_TABLES = ("poly_cost", "pwl_cost")
-_BUS_COLUMNS = {**BRANCH_ENDS, **dict.fromkeys((*BUS_ELEMENTS, "switch"), ("bus",))}
 
 
 def feeder33() -> Net:
@@ -118,7 +117,7 @@ def attach(parent: Net, feeder: Net, bus: int | Sequence[int], *, price: float |
     buses = np.atleast_1d(bus).tolist()
     fitted = {kv: _fit(feeder, kv, price) for kv in set(parent.bus["vn_kv"][buses])}
     net = copy.deepcopy(parent)
-    parts = {table: [net[table]] for table in ("bus", *_BUS_COLUMNS, *_COST_TABLES)}
+    parts = {table: [net[table]] for table in ("bus", *BUS_COLUMNS, *_COST_TABLES)}
     free = {table: _next_index(net[table]) for table in parts}
     heads = []
     for target in buses:
@@ -179,7 +178,7 @@ def _next_index(frame: pd.DataFrame) -> int:
 
 def _shifted(frame: pd.DataFrame, table: str, offsets: dict[str, int]) -> pd.DataFrame:
     """The rows under new indices, with their references to other tables moved too."""
-    moved = {column: frame[column].astype("int64") + offsets["bus"] for column in _BUS_COLUMNS.get(table, ())}
+    moved = {column: frame[column].astype("int64") + offsets["bus"] for column in BUS_COLUMNS.get(table, ())}
     if "et" in frame:
         targets = frame["et"].map(SWITCHED) if table == "switch" else frame["et"]
         moved["element"] = frame["element"].astype("int64") + targets.map(offsets)

@@ -56,11 +56,6 @@ class Subsystem:
         """Its own grid: the interface, if it has one, then `nodes`."""
         return whole.part(self.nodes, self.interface, owns_interface=self.owns_interface)
 
-    def ports(self) -> list[int]:
-        """Where each child's interface lies in `network`."""
-        offset = self.interface is not None
-        return [int(np.flatnonzero(self.nodes == child.interface)[0]) + offset for child in self.children]
-
 
 class Feeder(NamedTuple):
     """A feeder on its own."""
@@ -69,16 +64,9 @@ class Feeder(NamedTuple):
     ext_grid: Holders  # the one that feeds it, with its limits and voltage; empty inside a combined grid
 
 
-def split(network: Network, *, buses: Iterable[int] | None = None, root_interface: int | None = None) -> Subsystem:
-    """Cut wherever transformers hang a lower grid on one node, or else at `buses` only.
-
-    With `root_interface`, the root is all that hangs on that node.
-    """
-    cutter = _Cutter(Topology(network), buses)
-    if root_interface is None:
-        return cutter.tree(None, None, np.arange(len(network.nodes)))
-    parts = cutter.topology.hanging.get(root_interface, [])
-    return cutter.tree(int(network.nodes.index[root_interface]), root_interface, _union(parts))
+def split(network: Network, *, buses: Iterable[int] | None = None) -> Subsystem:
+    """Cut wherever transformers hang a lower grid on one node, or else at `buses` only."""
+    return _Cutter(Topology(network), buses).tree(None, None, np.arange(len(network.nodes)))
 
 
 def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] | None = None) -> Feeder:
@@ -100,6 +88,12 @@ def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] 
             raise InputError(f"No feeder hangs on bus {bus} alone. {_choices(network)}")
         _refuse_holders(bus, holders.take(np.flatnonzero(np.isin(holders.node, _union(parts)))))
     return Feeder(cutter.tree(bus, node, _union(parts)), holders.take(source))
+
+
+def fed_buses(network: Network) -> list[int]:
+    """The buses that have an ext_grid."""
+    holders = network.holders
+    return sorted(set(network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()))
 
 
 def bus_list(buses: Iterable[int]) -> list[int]:
@@ -251,10 +245,9 @@ def _refuse_holders(bus: int, inside: Holders) -> None:
 
 
 def _choices(network: Network) -> str:
-    holders = network.holders
-    fed = network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()
+    fed = fed_buses(network)
     cut = [subsystem.bus for subsystem in split(network).walk() if subsystem.bus not in (None, *fed)]
-    found = (("Ext_grids stand at", sorted(set(fed))), ("Subsystems hang on", cut))
+    found = (("Ext_grids stand at", fed), ("Subsystems hang on", cut))
     return " ".join(f"{label} {_buses(buses)}." for label, buses in found if buses)
 
 

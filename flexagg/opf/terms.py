@@ -18,9 +18,9 @@ SIDES = 16
 """Linear models replace a circle by the regular polygon inside it that has corners on both axes."""
 
 
-def linear(terms: Iterable[tuple[float, Var]], constant: float = 0.0) -> Expression:
+def linear(terms: Iterable[tuple[float, Var]]) -> Expression:
     monomials = [MonomialTermExpression(term) for term in terms if term[0]]
-    return LinearExpression([*monomials, float(constant)] if constant or not monomials else monomials)
+    return LinearExpression(monomials or [0.0])
 
 
 def new_vars(model: Any, name: str, count: int) -> list[Var]:

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
-from flexagg.arrays import Floats
+from flexagg.arrays import Floats, frozen
 from flexagg.errors import InputError
-from flexagg.frozen import frozen
 from flexagg.sets.polytope import Polytope, as_points, as_weights
 
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexagg.arrays import Floats, Ints
+from flexagg.arrays import Floats, Ints, frozen
 from flexagg.errors import InputError
-from flexagg.frozen import frozen
 from flexagg.sets.frame import Frame, Unbounded, checked, farthest_of, find_frame
 from flexagg.sets.hull import Hull, axis_scales, convex_hull, unit_rows
 from flexagg.solvers.lp import Lp

@@ -7,9 +7,11 @@ and the last bits of a result would depend on the number of cores.
 from contextlib import AbstractContextManager
 from functools import cache
 
-import scipy.linalg  # noqa: F401  (threadpoolctl can only limit a BLAS that is loaded)
 import threadpoolctl
 
+WORKER_ENVIRONMENT = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 _LIBRARY = "libcasadi-tp-openblas"
 
 
@@ -26,6 +28,8 @@ def pin_casadi_blas() -> None:
 
 @cache
 def _loaded() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (threadpoolctl can only limit a BLAS that is loaded)
+
     return threadpoolctl.ThreadpoolController()  # looking through the loaded libraries takes milliseconds
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import InputError
-from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, DEVICE_SIGNS, Net, controllable, numbers
+from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, DEVICE_SIGNS, UNIT_LIMITS, Net, controllable, numbers
 from flexagg.grid.rules.plan import Plan
 from flexagg.grid.rules.rule import match_text
 from flexagg.grid.tables import column_key, tidy
@@ -19,9 +19,8 @@ from flexagg.wording import suggest
 
 TABLES = ("bus", *BRANCH_ENDS, *BUS_ELEMENTS, "switch", "poly_cost")
 FLAGS = ("in_service", "closed", "controllable")
-_UNIT_LIMITS = ("controllable", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva", "min_cos_phi")
 _LIMITS = {
-    **dict.fromkeys((*DEVICE_SIGNS, "ext_grid"), _UNIT_LIMITS),
+    **dict.fromkeys((*DEVICE_SIGNS, "ext_grid"), UNIT_LIMITS),
     **dict.fromkeys(BRANCH_ENDS, ("max_loading_percent",)),
     "bus": ("min_vm_pu", "max_vm_pu"),
 }

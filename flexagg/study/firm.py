@@ -1,6 +1,5 @@
 """The firm region of a batch: what can be promised in every chosen scenario."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import islice
@@ -12,6 +11,7 @@ import pandas as pd
 from flexagg.errors import InputError, NoSolutionError, inside
 from flexagg.flexibility.firm import firm_offer
 from flexagg.flexibility.offer import Offer
+from flexagg.grid.rules.rule import wildcards
 from flexagg.output import provenance
 from flexagg.study.spec import check_keys
 from flexagg.wording import suggest
@@ -29,7 +29,7 @@ def choose(firm: Any, names: list[str]) -> list[bool]:
             return [firm] * len(names)
         chosen = [False] * len(names)
         for pattern in map(str, firm if isinstance(firm, list | tuple) else [firm]):
-            wanted = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."), re.IGNORECASE)
+            wanted = wildcards(pattern)
             fits = [bool(wanted.fullmatch(name)) for name in names]
             if not any(fits):
                 raise InputError(f"no scenario is called {pattern!r}.{suggest(pattern, names[:1000])}")

@@ -16,7 +16,7 @@ import pandas as pd
 from flexagg import __version__
 from flexagg.errors import InputError
 from flexagg.grid.columns import Net
-from flexagg.output import json_bytes, plain, write_bytes, write_json
+from flexagg.output import json_bytes, plain, read_record, write_bytes, write_json
 from flexagg.study.changes import Scenario
 from flexagg.study.runner import Outcome
 
@@ -104,11 +104,8 @@ def keep(folder: Path, name: str, inputs: str, outcome: Outcome) -> Row:
 
 
 def _record(folder: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError, RecursionError):
-        record = json.loads((folder / _RECORD).read_bytes())
-        if isinstance(record, dict) and isinstance(record.get("files"), dict):
-            return record
-    return {"files": {}}
+    record = read_record(folder / _RECORD)
+    return record if isinstance(record.get("files"), dict) else {"files": {}}
 
 
 def _files(folder: Path, record: dict[str, Any]) -> dict[Path, str]:

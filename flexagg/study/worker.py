@@ -15,9 +15,8 @@ import sys
 import threading
 from typing import Any, BinaryIO
 
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+from flexagg.solvers.threads import WORKER_ENVIRONMENT
+
 _LENGTH_BYTES = 8
 
 
@@ -27,7 +26,7 @@ class WorkerLostError(Exception):
 
 class Worker:
     def __init__(self) -> None:
-        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        environment = os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         command = [sys.executable, "-P", "-m", "flexagg.study.worker"]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
         self._late = False

@@ -10,6 +10,7 @@ from flexagg.grid.writeback import apply
 from flexagg.opf.build import build
 from flexagg.solvers.nlp import Nlp
 from tests.support import grids, judge
+from tests.support.parts import port_nodes
 
 
 def feeder_opf(net, model="ac", **options):
@@ -49,7 +50,7 @@ def _headroom(solved, table):
 def test_ports_stand_in_for_children():
     network = to_network(grids.multilevel(0, children=(2,)))
     whole, root = build(network), split(network)
-    optimum, opf = minimise(whole, whole.cost / 100), build(root.network(network), ports=root.ports())
+    optimum, opf = minimise(whole, whole.cost / 100), build(root.network(network), ports=port_nodes(root))
     for port, child in zip(opf.ports, root.children, strict=True):
         voltages = optimum.voltages[[child.interface, *child.nodes]]
         power = voltages[0] * np.conj(child.network(network).admittance @ voltages)[0]
@@ -57,7 +58,7 @@ def test_ports_stand_in_for_children():
         port[1].fix(power.imag)
     opf.ports[0][2].fix(optimum.vm[root.children[0].interface])
     point = minimise(opf, opf.cost / 100)
-    assert point.ports[:, 2] == pytest.approx(point.vm[root.ports()])
+    assert point.ports[:, 2] == pytest.approx(point.vm[port_nodes(root)])
     assert point.holder_p == pytest.approx(optimum.holder_p, abs=1e-2)
 
 

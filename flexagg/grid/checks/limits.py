@@ -5,11 +5,10 @@ import pandas as pd
 
 from flexagg.arrays import Bools
 from flexagg.grid.checks.finding import Report
-from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, flags, numbers
+from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, UNIT_LIMITS, flags, numbers
 from flexagg.grid.units import is_device, unit_limits
 
 _BOX = {"min_p_mw": "min_p", "max_p_mw": "max_p", "min_q_mvar": "min_q", "max_q_mvar": "max_q"}
-_UNIT_COLUMNS = ("controllable", *_BOX, "max_s_mva", "min_cos_phi")
 _VOLTAGES = ("min_vm_pu", "max_vm_pu")
 
 
@@ -19,7 +18,7 @@ def check_unit_limits(report: Report) -> None:
         frame = net[table]
         if not len(frame.index):
             continue
-        refuse_text(report, table, _UNIT_COLUMNS)
+        refuse_text(report, table, UNIT_LIMITS)
         active = flags(frame, "in_service")
         devices = active & is_device(net, table) & (table != "ext_grid")
         flexible |= bool(devices.any())

@@ -43,6 +43,15 @@ def findings(net: Net) -> list[Finding]:
     return _examine(net)[0]
 
 
+def is_readable(net: Net) -> bool:
+    """Whether the tables' indices, references and flags are sound, so that rules can be applied to them."""
+    report = Report(net)
+    structure.check_tables(report)
+    if not report.errors:
+        structure.check_references(report)
+    return not report.errors
+
+
 def checked_circuit(net: Net) -> Circuit:
     """The circuit of a net that has no errors."""
     found, circuit = _examine(net)

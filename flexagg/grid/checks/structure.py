@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from flexagg.grid.checks.finding import Report
-from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, SWITCHED, flags, numbers
+from flexagg.grid.columns import BRANCH_ENDS, BUS_COLUMNS, BUS_ELEMENTS, SWITCHED, flags, numbers
 
 TABLES = ("bus", "switch", *BRANCH_ENDS, *BUS_ELEMENTS, "poly_cost", "pwl_cost")
 _LARGEST_BUS_INDEX = 10**8  # pandapower allocates an array as long as the largest index
@@ -37,14 +37,14 @@ def _check_index(report: Report, table: str, index: pd.Index) -> None:
 
 
 def check_references(report: Report) -> None:
-    net, columns = report.net, BRANCH_ENDS | dict.fromkeys((*BUS_ELEMENTS, "switch"), ("bus",))
+    net = report.net
     buses = net.bus.index.to_numpy()
-    for table in ("bus", *columns):
+    for table in ("bus", *BUS_COLUMNS):
         frame = net[table]
         if not len(frame.index):
             continue
         _check_flag(report, table, "closed" if table == "switch" else "in_service")
-        for column in columns.get(table, ()):
+        for column in BUS_COLUMNS.get(table, ()):
             _check_bus_column(report, table, column, buses)
     if len(net.gen.index):
         _check_flag(report, "gen", "slack")

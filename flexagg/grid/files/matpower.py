@@ -33,7 +33,7 @@ _UNSUPPORTED = {
     "dcbus": "a DC grid",
     "bus3p": "three-phase buses",
 }
-_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
+_PV, _REFERENCE, _ISOLATED = 2, 3, 4  # bus types
 _UNLIMITED_POWER = 99_999.0  # devices need finite limits
 _STAND_IN_KV = 100.0  # where a case gives no base voltage; per-unit results do not depend on it
 _USUAL_ANGLE_LIMIT = 30.0

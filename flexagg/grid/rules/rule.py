@@ -144,11 +144,16 @@ def select(net: Net, rule: Rule) -> Bools:
 def match_text(net: Net, table: str, column: str, pattern: str) -> Bools:
     """The rows whose name or type fits `pattern`; there is at least one."""
     texts = column_texts(net[table], column)
-    wanted = re.escape(tidy(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
-    fits = np.array([bool(text and re.fullmatch(wanted, text, re.IGNORECASE)) for text in texts], dtype=bool)
+    wanted = wildcards(tidy(pattern))
+    fits = np.array([bool(text and wanted.fullmatch(text)) for text in texts], dtype=bool)
     if not fits.any():
         raise no_match(table, column, pattern, texts)
     return fits
+
+
+def wildcards(pattern: str) -> re.Pattern[str]:
+    """* and ? match any text and any letter, and letter case does not count."""
+    return re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."), re.IGNORECASE)
 
 
 def column_texts(frame: pd.DataFrame, column: str) -> list[str]:
