@@ -7,7 +7,8 @@ from flexagg.cli import console, inputs
 from flexagg.cli.folder import Folder
 from flexagg.errors import CertificateError, NoSolutionError
 from flexagg.flexibility import storage
-from flexagg.flexibility.aggregation import Flexibility, aggregate
+from flexagg.flexibility.aggregated import Flexibility
+from flexagg.flexibility.aggregation import aggregate
 from flexagg.flexibility.settings import guarantee
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network

@@ -9,7 +9,7 @@ import pandas as pd
 from flexagg.cli import console, inputs
 from flexagg.cli.folder import Folder
 from flexagg.flexibility.display import caveat
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.grid.checks.run import findings
 from flexagg.report import canvas
 from flexagg.report.batch import BAND_SIZE, plot_band, plot_overlay

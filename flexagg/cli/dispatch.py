@@ -9,7 +9,7 @@ from flexagg.cli.verdict import exit_status
 from flexagg.errors import InputError
 from flexagg.flexibility.dispatched import flow_summary, flow_verdict
 from flexagg.flexibility.handover import dispatch
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.settings import guarantee
 from flexagg.grid.closing import check_dispatch
 from flexagg.grid.writeback import save_grid

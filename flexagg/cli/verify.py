@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from flexagg.cli.stored import stored_grid
 from flexagg.flexibility.aggregation import verify
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.offer import Offer
 
 
 def main(args: Namespace) -> int:

@@ -14,7 +14,7 @@ from flexagg.flexibility.meshing.polytope import capped, fenced, within
 from flexagg.flexibility.meshing.refine import NearCollapse, certifiable
 from flexagg.flexibility.meshing.search import Search
 from flexagg.flexibility.meshing.surface import ThinRegion, first_mesh
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.proof.certificate import Certificate, deviations
 from flexagg.flexibility.proof.mesh import P_AXIS, Q_AXIS, VM_AXIS, Mesh
 from flexagg.flexibility.settings import Settings

@@ -7,7 +7,8 @@ import pandas as pd
 import shapely
 
 from flexagg.arrays import Floats
-from flexagg.flexibility.aggregation import Flexibility, aggregate
+from flexagg.flexibility.aggregated import Flexibility
+from flexagg.flexibility.aggregation import aggregate
 from flexagg.flexibility.local import Cheapest, Problem
 from flexagg.flexibility.sampling import sample_feeder
 from flexagg.grid import writeback

@@ -11,7 +11,7 @@ from flexagg.adp.embedding import add_region, add_value
 from flexagg.arrays import Floats
 from flexagg.errors import NoSolutionError
 from flexagg.flexibility.controls import Port
-from flexagg.flexibility.coupling import from_model, level
+from flexagg.flexibility.offers.coupling import from_model, level
 from flexagg.grid.network import Network
 from flexagg.opf.base import Opf, Solution
 from flexagg.opf.build import build

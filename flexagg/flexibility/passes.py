@@ -14,7 +14,7 @@ from flexagg.arrays import Floats
 from flexagg.errors import CertificateError, NoSolutionError
 from flexagg.flexibility.certify import certify
 from flexagg.flexibility.controls import Port
-from flexagg.flexibility.offer import Exchange
+from flexagg.flexibility.offers.offer import Exchange
 from flexagg.flexibility.parts import Part, Summary
 from flexagg.flexibility.region import CertifiedRegion, Delivery, Region
 from flexagg.flexibility.settings import Settings
@@ -92,7 +92,7 @@ def _region(part: Part, network: Network, ports: tuple[Port, ...], settings: Set
     assert part.vm_range is not None
     if settings.model == "ac":
         return CertifiedRegion(*certify(network, ports, part.vm_range, settings, part.allowed, flat), part.allowed)
-    from flexagg.flexibility.linear import linear_region  # Pyomo takes a while to import
+    from flexagg.flexibility.linear.region import linear_region  # Pyomo takes a while to import
     from flexagg.flexibility.local import Problem
 
     return linear_region(Problem(network, ports, settings.model, part.vm_range), settings, part.allowed)

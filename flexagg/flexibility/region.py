@@ -11,7 +11,7 @@ import numpy as np
 from flexagg.adp.sweeps import Progress
 from flexagg.arrays import Floats
 from flexagg.flexibility.controls import Port
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.proof.bounds import usable_slack
 from flexagg.flexibility.proof.certificate import Certificate
 from flexagg.flexibility.proof.mesh import VM_AXIS

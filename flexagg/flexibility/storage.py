@@ -19,9 +19,9 @@ import numpy as np
 from flexagg.adp.sweeps import backward
 from flexagg.adp.tree import walk
 from flexagg.errors import CertificateError, InputError, NoSolutionError
-from flexagg.flexibility import offer_format
 from flexagg.flexibility.identity import difference, identity
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers import offer_format
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.parts import Part, Summary, feeder_part
 from flexagg.flexibility.proof.certificate import Certificate
 from flexagg.flexibility.region import CertifiedRegion, Region
@@ -167,7 +167,7 @@ def _restored(
     if offer.model != model:
         raise CertificateError(f"{path} has been changed: the offer at {part.name} is not of the {model} model.")
     if not offer.certified:
-        from flexagg.flexibility.linear import LinearRegion  # Pyomo takes a while to import
+        from flexagg.flexibility.linear.region import LinearRegion  # Pyomo takes a while to import
         from flexagg.flexibility.local import Problem
 
         problem = Problem(*part.assembled(nodes, ports), model, part.vm_range)

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from flexagg.flexibility.aggregation import Flexibility
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.aggregated import Flexibility
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.report import canvas, section
 from flexagg.report.section import Source
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from flexagg.arrays import Floats
 from flexagg.errors import InputError
-from flexagg.flexibility.aggregation import Flexibility
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.aggregated import Flexibility
+from flexagg.flexibility.offers.offer import Offer
 
 Source = Flexibility | Offer
 MODEL_NAMES = {"ac": "AC", "dc": "DC", "lindistflow": "LinDistFlow"}

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from flexagg.errors import InputError, NoSolutionError, inside
-from flexagg.flexibility.firm import firm_offer
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.firm import firm_offer
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.grid.rules.rule import wildcards
 from flexagg.output import provenance
 from flexagg.study.spec import check_keys

@@ -12,10 +12,10 @@ import pandapower as pp
 
 from flexagg.arrays import Bools
 from flexagg.errors import CertificateError, InputError, NoSolutionError
-from flexagg.flexibility import offer_format
 from flexagg.flexibility.aggregation import aggregate
 from flexagg.flexibility.coordination import coordinate
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers import offer_format
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.grid.circuit import read_circuit
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, present_power
 from flexagg.grid.rules.plan import Plan

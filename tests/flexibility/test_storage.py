@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 import flexagg
-from flexagg.flexibility import offer_format
+from flexagg.flexibility.offers import offer_format
 from flexagg.solvers.nlp import Nlp
 from tests.support import grids
 from tests.support.delivery import assert_deliverable

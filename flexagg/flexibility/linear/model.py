@@ -13,10 +13,10 @@ from flexagg.adp.values import MaxAffine, Quadratic, ValueFunction, Zero
 from flexagg.arrays import Floats
 from flexagg.errors import InputError, NoSolutionError
 from flexagg.flexibility.controls import Controls
-from flexagg.flexibility.coupling import level
+from flexagg.flexibility.linear.pruning import pruned
 from flexagg.flexibility.local import Problem, allow_only, feasible_point
-from flexagg.flexibility.pruning import pruned
-from flexagg.flexibility.shapes import extruded
+from flexagg.flexibility.offers.coupling import level
+from flexagg.flexibility.offers.shapes import extruded
 from flexagg.sets.hull import principal_axes, unit_rows
 from flexagg.sets.polytope import Polytope
 from flexagg.sets.projection import project_rows, sparse_unit_rows

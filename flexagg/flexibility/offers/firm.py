@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from flexagg.errors import InputError, NoSolutionError
-from flexagg.flexibility.offer import Offer
-from flexagg.flexibility.offer_cost import highest_cost
+from flexagg.flexibility.offers.costs import highest_cost
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.output import provenance
 
 

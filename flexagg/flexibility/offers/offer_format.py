@@ -10,9 +10,9 @@ import numpy as np
 
 from flexagg.adp.values import PiecewiseQuadratic, Quadratic, ValueFunction
 from flexagg.errors import InputError
-from flexagg.flexibility.coupling import VARIABLES, to_model
+from flexagg.flexibility.offers.coupling import VARIABLES, to_model
+from flexagg.flexibility.offers.shapes import Convex, inner_polytope
 from flexagg.flexibility.settings import guarantee
-from flexagg.flexibility.shapes import Convex, inner_polytope
 from flexagg.output import PathLike
 from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope

@@ -10,10 +10,10 @@ from flexagg.adp.pinned import Pinned
 from flexagg.adp.sweeps import Progress
 from flexagg.arrays import Floats
 from flexagg.errors import NoSolutionError
-from flexagg.flexibility.coupling import from_model, to_model
-from flexagg.flexibility.linear_model import LinearModel
+from flexagg.flexibility.linear.model import LinearModel
 from flexagg.flexibility.local import Cheapest, Problem
-from flexagg.flexibility.offer import Offer
+from flexagg.flexibility.offers.coupling import from_model, to_model
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.outline import SLICES, Slice
 from flexagg.flexibility.region import Delivery, Region
 from flexagg.flexibility.settings import Settings

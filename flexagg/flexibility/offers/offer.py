@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from flexagg.adp.values import ValueFunction, Zero
 from flexagg.arrays import Floats
 from flexagg.errors import InputError, NoSolutionError, OutsideOfferError, require_choice
-from flexagg.flexibility import display, offer_format, shapes
+from flexagg.flexibility import display
 from flexagg.flexibility.controls import Port, halfspaces
-from flexagg.flexibility.coupling import COLUMNS, DC_Q_MVAR, DC_VM_PU, from_model, level, to_model
-from flexagg.flexibility.offer_cost import least_cost
+from flexagg.flexibility.offers import offer_format, shapes
+from flexagg.flexibility.offers.costs import least_cost
+from flexagg.flexibility.offers.coupling import COLUMNS, DC_Q_MVAR, DC_VM_PU, from_model, level, to_model
+from flexagg.flexibility.offers.shapes import Convex
 from flexagg.flexibility.settings import INNER_SHAPES, voltage_range
-from flexagg.flexibility.shapes import Convex
 from flexagg.output import PathLike, write_text
 from flexagg.sets.ellipsoid import Ellipsoid
 from flexagg.sets.polytope import Polytope
