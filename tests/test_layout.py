@@ -18,6 +18,7 @@ MAY_IMPORT = {
     "study": CORE | {"flexibility"},
     "report": CORE | {"flexibility", "study"},
     "cli": CORE | {"flexibility", "study", "report"},
+    "paper": CORE | {"flexibility", "report"},
 }
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from flexagg.adp import ControlProblem
 from flexagg.errors import InputError, NoSolutionError
-from flexagg.report.control import plot_control
+from flexagg.paper.control_chart import plot_control
 
 CONTROL = ControlProblem()
 

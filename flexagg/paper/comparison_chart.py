@@ -3,7 +3,7 @@
 import shapely
 from matplotlib.figure import Figure
 
-from flexagg.flexibility.comparison import Comparison
+from flexagg.paper.comparison import Comparison
 from flexagg.report import canvas
 
 
