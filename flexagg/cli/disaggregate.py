@@ -20,8 +20,8 @@ from flexagg.grid import subnet
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
+from flexagg.grid.files.tables import column_key, read_table
 from flexagg.grid.partition import feeder_of
-from flexagg.grid.tables import column_key, read_table
 from flexagg.grid.writeback import save_grid
 from flexagg.output import write_csv
 from flexagg.report import canvas

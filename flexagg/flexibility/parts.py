@@ -11,7 +11,7 @@ from flexagg.errors import NoSolutionError
 from flexagg.flexibility.controls import Port
 from flexagg.flexibility.region import Region
 from flexagg.grid.network import Holders, Network
-from flexagg.grid.partition import Feeder, Subsystem
+from flexagg.grid.partition import FeederTree, Subsystem
 from flexagg.sets.polytope import Polytope
 
 _SIDES = 64
@@ -83,7 +83,7 @@ def _voltages(whole: Network, subsystem: Subsystem) -> tuple[float, float]:
     return low, high if np.isfinite(high) else max(_UNLIMITED[1], low + 0.1)
 
 
-def feeder_part(whole: Network, feeder: Feeder, asked: tuple[float, float]) -> Part:
+def feeder_part(whole: Network, feeder: FeederTree, asked: tuple[float, float]) -> Part:
     """The root for a feeder on its own, over those of the voltages asked for that its interface bus permits."""
     node = feeder.root.interface
     lowest, highest = float(whole.nodes.min_vm[node]), float(whole.nodes.max_vm[node])

@@ -57,8 +57,8 @@ class Subsystem:
         return whole.part(self.nodes, self.interface, owns_interface=self.owns_interface)
 
 
-class Feeder(NamedTuple):
-    """A feeder on its own."""
+class FeederTree(NamedTuple):
+    """A feeder on its own, as a tree of subsystems."""
 
     root: Subsystem
     ext_grid: Holders  # the one that feeds it, with its limits and voltage; empty inside a combined grid
@@ -69,7 +69,7 @@ def split(network: Network, *, buses: Iterable[int] | None = None) -> Subsystem:
     return _Cutter(Topology(network), buses).tree(None, None, np.arange(len(network.nodes)))
 
 
-def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] | None = None) -> Feeder:
+def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] | None = None) -> FeederTree:
     """The feeder behind the only ext_grid, or the one at `bus`. Within it, `buses` names cuts as for `split`."""
     cutter, holders = _Cutter(Topology(network), buses), network.holders
     topology, ext_grids = cutter.topology, np.flatnonzero(holders.table == "ext_grid")
@@ -87,7 +87,7 @@ def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] 
         if not any(map(topology.has_buses, parts)):
             raise InputError(f"No feeder hangs on bus {bus} alone. {_choices(network)}")
         _refuse_holders(bus, holders.take(np.flatnonzero(np.isin(holders.node, _union(parts)))))
-    return Feeder(cutter.tree(bus, node, _union(parts)), holders.take(source))
+    return FeederTree(cutter.tree(bus, node, _union(parts)), holders.take(source))
 
 
 def fed_buses(network: Network) -> list[int]:

@@ -11,7 +11,7 @@ import pandas as pd
 from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, SWITCHED, Net, numbers
 from flexagg.grid.costs import cost_keys
 from flexagg.grid.network import Network
-from flexagg.grid.partition import Feeder, Subsystem
+from flexagg.grid.partition import FeederTree, Subsystem
 
 _LOOKUP_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
 
@@ -23,7 +23,7 @@ def parent_net(net: Net, network: Network, root: Subsystem) -> Net:
     return parent
 
 
-def feeder_alone(net: Net, network: Network, feeder: Feeder, vm: float) -> Net:
+def feeder_alone(net: Net, network: Network, feeder: FeederTree, vm: float) -> Net:
     """A net in which only this feeder is supplied. It may share tables with `net`."""
     if feeder.root.owns_interface:
         alone = copy.copy(net)

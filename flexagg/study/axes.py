@@ -12,8 +12,8 @@ import pandas as pd
 
 from flexagg.errors import InputError, inside
 from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, Net, flags
+from flexagg.grid.files.tables import Table, column_key, read_table, table_from_frame
 from flexagg.grid.files.times import time_labels
-from flexagg.grid.tables import Table, column_key, read_table, table_from_frame
 from flexagg.study.changes import FLAGS, TABLES, Scenario, Target, find_rows, find_target
 from flexagg.study.spec import OPTIONS, check_keys, check_option, flatten
 from flexagg.wording import suggest

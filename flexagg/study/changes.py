@@ -12,9 +12,9 @@ import pandas as pd
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import InputError
 from flexagg.grid.columns import BRANCH_ENDS, BUS_ELEMENTS, DEVICE_SIGNS, UNIT_LIMITS, Net, controllable, numbers
+from flexagg.grid.files.tables import column_key, tidy
 from flexagg.grid.rules.plan import Plan
 from flexagg.grid.rules.rule import match_text
-from flexagg.grid.tables import column_key, tidy
 from flexagg.wording import suggest
 
 TABLES = ("bus", *BRANCH_ENDS, *BUS_ELEMENTS, "switch", "poly_cost")

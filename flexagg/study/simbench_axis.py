@@ -8,9 +8,9 @@ import pandas as pd
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import InputError
 from flexagg.grid.columns import Net
+from flexagg.grid.files.tables import table_from_frame
 from flexagg.grid.files.times import time_labels
 from flexagg.grid.rules.rule import column_texts
-from flexagg.grid.tables import table_from_frame
 from flexagg.study.axes import Axis, listed
 from flexagg.study.changes import Change, Scenario, Target
 from flexagg.study.spec import check_keys, is_whole

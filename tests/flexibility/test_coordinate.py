@@ -10,8 +10,9 @@ import flexagg
 from flexagg.flexibility.certify import certify
 from flexagg.flexibility.region import CertifiedRegion
 from flexagg.flexibility.settings import Settings
+from flexagg.grid.attach import attach
 from flexagg.grid.convert import to_network
-from flexagg.grid.examples import attach, simbench_feeder
+from flexagg.grid.examples import simbench_feeder
 from flexagg.grid.partition import feeder_of
 from tests.support import grids, judge
 from tests.support.delivery import assert_deliverable, assert_feasible

@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 
 import flexagg
-from flexagg.grid.examples import attach
+from flexagg.grid.attach import attach
 from tests.support import grids, judge
 from tests.support.delivery import assert_deliverable, assert_feasible
 

@@ -5,8 +5,8 @@ import openpyxl
 import pytest
 
 from flexagg import InputError
+from flexagg.grid.files.tables import column_key, read_table
 from flexagg.grid.files.times import time_labels
-from flexagg.grid.tables import column_key, read_table
 
 CLEAN = "time,name,p_mw\n2024-03-01 12:00,Süd,1.25\n2024-03-01 12:15,Nord,-0.5\n"
 GERMAN = "time;name;p_mw\n01.03.2024 12:00;Süd;1,25\n01.03.2024 12:15;Nord;-0,5\n"

@@ -15,7 +15,7 @@ from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.grid.files.raw import Sheet, brief, check_size, read_workbook
 from flexagg.grid.files.screen import SIDE_TABLES, Screen, known_dtype
-from flexagg.grid.tables import column_key
+from flexagg.grid.files.tables import column_key
 
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
 _CORE_TABLES = ("bus", "line", "trafo", "load", "sgen", "gen", "ext_grid", "switch", "poly_cost", "pwl_cost")

@@ -8,7 +8,7 @@ from typing import Any
 from dateutil import parser
 
 from flexagg.errors import InputError
-from flexagg.grid.tables import Table
+from flexagg.grid.files.tables import Table
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
 _YEAR_FIRST = re.compile(r"(?=\d{8}|\d{4}[./-]\d+[./-])(\d{4})[./-]?(\d{1,2})[./-]?(\d{1,2})(?=$|[T ,_])")

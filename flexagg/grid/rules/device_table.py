@@ -9,8 +9,8 @@ import pandas as pd
 
 from flexagg.errors import InputError, inside
 from flexagg.grid.columns import Net
+from flexagg.grid.files.tables import Table, column_key, read_table, table_from_frame, tidy
 from flexagg.grid.rules.rule import SETTINGS, check_setting, column_texts, no_match
-from flexagg.grid.tables import Table, column_key, read_table, table_from_frame, tidy
 from flexagg.wording import suggest
 
 DeviceTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame

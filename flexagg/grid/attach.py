@@ -1,0 +1,106 @@
+"""Hang feeders on a transmission grid, to make a combined grid."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from flexagg.errors import InputError
+from flexagg.grid.columns import BUS_COLUMNS, SWITCHED, Net, controllable
+
+_COST_TABLES = ("poly_cost", "pwl_cost")
+
+
+def attach(parent: Net, feeder: Net, bus: int | Sequence[int], *, price: float | None = None) -> Net:
+    """A new net with a copy of `feeder` on `bus` of `parent`, or on each of several buses.
+
+    The feeder's ext_grid gives way to a closed switch. If the voltages differ, the feeder's own transformers are
+    rewound for the parent's voltage, or it gets a 16 MVA one. With `price`, its sgens get costs around that price.
+    """
+    if len(feeder.ext_grid) != 1:
+        raise InputError(f"A feeder to attach needs one ext_grid, but this one has {len(feeder.ext_grid)}.")
+    buses = np.atleast_1d(bus).tolist()
+    fitted = {kv: _fit(feeder, kv, price) for kv in set(parent.bus["vn_kv"][buses])}
+    net = copy.deepcopy(parent)
+    parts = {table: [net[table]] for table in ("bus", *BUS_COLUMNS, *_COST_TABLES)}
+    free = {table: _next_index(net[table]) for table in parts}
+    heads = []
+    for target in buses:
+        part, head = fitted[parent.bus["vn_kv"][target]]
+        used = [table for table in parts if len(part[table])]
+        heads.append(head + free["bus"])
+        for table in used:
+            parts[table].append(_shifted(part[table], table, free))
+        free |= {table: free[table] + _next_index(part[table]) for table in used}
+    for table, frames in parts.items():
+        if len(frames) > 1:
+            net[table] = _stack(frames, table)
+    pp.create_switches(net, buses, heads, "b")
+    for kind, types in feeder.std_types.items():
+        net.std_types[kind] = copy.deepcopy(types) | net.std_types.get(kind, {})
+    pp.reset_results(net)
+    return net
+
+
+def _fit(feeder: Net, kv: float, price: float | None) -> tuple[Net, int]:
+    """A copy of the feeder without its ext_grid, and the bus at which it takes `kv`."""
+    part = copy.deepcopy(feeder)
+    head = int(part.ext_grid["bus"].iloc[0])
+    own_kv = part.bus["vn_kv"][head]
+    part.ext_grid = part.ext_grid.iloc[:0]
+    for table in _COST_TABLES:
+        part[table] = part[table][part[table]["et"] != "ext_grid"]
+    if price is not None:
+        _add_prices(part, price)
+    if own_kv == kv:
+        return part, head
+    top = part.bus.index[part.bus["vn_kv"] == own_kv]
+    wound = part.trafo["hv_bus"].isin(top)
+    if wound.any() and not part.line["from_bus"].isin(top).any():
+        part.bus.loc[top, "vn_kv"] = kv
+        part.trafo.loc[wound, "vn_hv_kv"] *= kv / own_kv
+        return part, head
+    high = pp.create_bus(part, kv, min_vm_pu=0.95, max_vm_pu=1.05)
+    design = {"sn_mva": 16, "vk_percent": 10, "vkr_percent": 0.4, "pfe_kw": 12, "i0_percent": 0.08, "shift_degree": 150}
+    pp.create_transformer_from_parameters(
+        part, high, head, vn_hv_kv=kv, vn_lv_kv=own_kv, max_loading_percent=100.0, **design
+    )
+    return part, int(high)
+
+
+def _add_prices(net: Net, price: float) -> None:
+    """Five price levels, 10 % apart. The quadratic term adds a tenth of `price` at full output."""
+    plants = net.sgen[controllable(net, "sgen")]
+    net.poly_cost = net.poly_cost[net.poly_cost["et"] != "sgen"]
+    linear = price * (1 + np.arange(len(plants)) % 5 / 10)
+    quadratic = price / 10 / np.maximum(plants["max_p_mw"].to_numpy(dtype=float), 0.01)
+    pp.create_poly_costs(net, plants.index, "sgen", linear, cp2_eur_per_mw2=quadratic, check=False)
+
+
+def _next_index(frame: pd.DataFrame) -> int:
+    return int(frame.index.max()) + 1 if len(frame) else 0
+
+
+def _shifted(frame: pd.DataFrame, table: str, offsets: dict[str, int]) -> pd.DataFrame:
+    """The rows under new indices, with their references to other tables moved too."""
+    moved = {column: frame[column].astype("int64") + offsets["bus"] for column in BUS_COLUMNS.get(table, ())}
+    if "et" in frame:
+        targets = frame["et"].map(SWITCHED) if table == "switch" else frame["et"]
+        moved["element"] = frame["element"].astype("int64") + targets.map(offsets)
+    return frame.assign(**moved).set_axis(frame.index + offsets[table])
+
+
+def _stack(frames: list[pd.DataFrame], table: str) -> pd.DataFrame:
+    """Join tables whose optional columns differ, keeping flags boolean."""
+    frames = [frame for frame in frames if len(frame)]
+    dtypes = {column: dtype for frame in frames for column, dtype in frame.dtypes.items()}
+    joined = pd.concat([frame.dropna(axis=1, how="all") for frame in frames]).reindex(columns=list(dtypes))
+    for column, dtype in dtypes.items():
+        if dtype.kind == "b":
+            default = table == "gen" and column == "controllable"
+            joined[column] = joined[column].astype("boolean").fillna(default).astype(bool)
+        elif dtype.kind == "O" and joined[column].isna().all():
+            joined[column] = None
+    return joined
