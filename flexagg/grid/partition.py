@@ -73,10 +73,7 @@ def feeder_of(network: Network, bus: int | None = None, *, buses: Iterable[int] 
     """The feeder behind the only ext_grid, or the one at `bus`. Within it, `buses` names cuts as for `split`."""
     cutter, holders = _Cutter(Topology(network), buses), network.holders
     topology, ext_grids = cutter.topology, np.flatnonzero(holders.table == "ext_grid")
-    if bus is None:
-        if len(ext_grids) != 1:
-            raise InputError(f"The grid has {len(ext_grids)} ext_grids, so name the feeder's bus. {_choices(network)}")
-        bus = int(network.nodes.index[holders.node[ext_grids[0]]])
+    bus = only_fed_bus(network) if bus is None else bus
     node = node_of(network, bus)
     source, parts = ext_grids[holders.node[ext_grids] == node][:1], topology.hanging.get(node, [])
     if len(source):
@@ -94,6 +91,13 @@ def fed_buses(network: Network) -> list[int]:
     """The buses that have an ext_grid."""
     holders = network.holders
     return sorted(set(network.nodes.index[holders.node[holders.table == "ext_grid"]].tolist()))
+
+
+def only_fed_bus(network: Network) -> int:
+    """The interface of a grid that is one feeder."""
+    if (ext_grids := int((network.holders.table == "ext_grid").sum())) != 1:
+        raise InputError(f"The grid has {ext_grids} ext_grids, so name the feeder's bus. {_choices(network)}")
+    return fed_buses(network)[0]
 
 
 def bus_list(buses: Iterable[int]) -> list[int]:

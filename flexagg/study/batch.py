@@ -16,6 +16,7 @@ from flexagg.errors import InputError
 from flexagg.grid.checks.run import findings
 from flexagg.grid.convert import to_network
 from flexagg.grid.files.screen import SIDE_TABLES
+from flexagg.grid.partition import only_fed_bus
 from flexagg.output import PathLike, provenance, write_csv, write_json
 from flexagg.study import store
 from flexagg.study.changes import Scenario, scenario_net
@@ -70,6 +71,7 @@ def run_batch(
     if isinstance(grid_or_study, Study) and any(value is not None for value in settings.values()):
         raise InputError(f"This study is already loaded. Give {', '.join(settings)} to load_study instead.")
     study = grid_or_study if isinstance(grid_or_study, Study) else load_study(grid_or_study, **settings)
+    _check_study(study)
     job, out = _job(study, certificates), Path(out)
     firm = choose(study._firm, study.scenario_names)
     with store.locked(out):
@@ -91,10 +93,23 @@ def _check_arguments(workers: Any, timeout: Any) -> None:
         raise InputError(f"timeout must be a number of seconds between 0 and a million, not {timeout!r}.")
 
 
+def _check_study(study: Study) -> None:
+    """A grid with errors, or with no one feeder to aggregate, stops the batch unless the scenarios put that right."""
+    net = study.net
+    if any(finding.severity == "error" for finding in findings(net)):
+        net = scenario_net(study._base, study._plan, study._scenarios.make(0))
+        to_network(net)
+    undecided = study.task == "aggregate" and "bus" not in study.options and len(net.ext_grid) > 1
+    if undecided and not any(map(_may_choose_feeder, study._scenarios)):
+        only_fed_bus(to_network(net))
+
+
+def _may_choose_feeder(scenario: Scenario) -> bool:
+    switched = {target.table for target, _ in scenario.changes if target.column == "in_service"}
+    return "bus" in scenario.options or bool(switched & {"ext_grid", "bus"})
+
+
 def _job(study: Study, certificates: bool) -> Job:
-    """A grid with errors stops the batch at once, unless the scenarios put them right."""
-    if any(finding.severity == "error" for finding in findings(study.net)):
-        to_network(scenario_net(study._base, study._plan, study._scenarios.make(0)))
     net = copy.copy(study._base)
     for table in net.keys() & set(SIDE_TABLES):  # a worker may be unable to import the user's controllers
         net[table] = net[table].iloc[:0]

@@ -74,6 +74,26 @@ def test_a_grid_with_several_supplies_names_the_buses_that_would_work():
         flexagg.aggregate(net, bus=0)
 
 
+def test_a_batch_over_several_feeders_asks_which_one(cli, tmp_path):
+    outcome = cli("batch", "pandapower:mv_oberrhein", "--out", tmp_path / "out")
+    assert outcome.status == 2 and "name the feeder's bus" in outcome.err and "buses 58, 318" in outcome.err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "choice", [{"bus": 0}, {"sweep": {"bus": [0]}}, {"scenarios": {"alone": {"ext_grid.1.in_service": False}}}]
+)
+def test_an_option_or_a_scenario_may_choose_the_feeder(choice, tmp_path):
+    net = small_feeder()
+    pp.create_ext_grid(net, pp.create_bus(net, 20.0))
+    assert flexagg.run_batch(net, out=tmp_path, workers=1, **choice).status.tolist() == ["ok"]
+
+
+def test_a_firm_offer_asks_for_the_offers_themselves(aggregated):
+    with pytest.raises(flexagg.InputError, match=r"not a Flexibility\. Give flex\.offer"):
+        flexagg.firm_offer([flexagg.load_flexibility(aggregated)])
+
+
 def test_arguments_of_the_wrong_kind_are_named_or_understood(aggregated):
     for call in (flexagg.partition, flexagg.aggregate):
         with pytest.raises(flexagg.InputError, match="list of bus indices"):
