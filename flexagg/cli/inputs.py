@@ -37,7 +37,7 @@ class Opened:
     def options(self, args: Namespace, task: str) -> dict[str, Any]:
         """The study's options for `task`, and over them the flags that were given."""
         flags = {name: value for name in (*OPTIONS, "workers") if (value := getattr(args, name, None)) is not None}
-        return (self.study.options_for(task) if self.study else {}) | flags
+        return (self.study._options_for(task) if self.study else {}) | flags
 
 
 def input_files(args: Namespace) -> list[Path]:

@@ -55,7 +55,7 @@ class Problem(NamedTuple):
         found = {}
         for port, point in zip(self.ports, solution.ports, strict=True):
             if port.ellipsoid is not None or self.model != "ac":
-                point = (port.ellipsoid or port.polytope).nearest(point, 1 / _widths(port))
+                point = (port.ellipsoid or port.polytope).nearest(point, weights=1 / _widths(port))
             found[port.name] = from_model(point, self.model)
         return found
 

@@ -36,7 +36,7 @@ def largest_ellipsoid(polytope: Polytope) -> Ellipsoid:
     return _fitted(polytope, frame.centre + frame.basis @ x[:k], frame.basis @ L)
 
 
-def largest_ball(polytope: Polytope, scales: ArrayLike | None = None) -> Ellipsoid:
+def largest_ball(polytope: Polytope, *, scales: ArrayLike | None = None) -> Ellipsoid:
     """The largest inscribed set |(x − centre) / scales| <= r. Give `scales` if the axes have different units."""
     frame, G, h = _prepare(polytope)
     k, units = G.shape[1], as_weights(scales, polytope.dimension)

@@ -60,7 +60,7 @@ class Ellipsoid:
         direction = as_points(direction, self.dimension)
         return float(direction @ self.centre + np.linalg.norm(direction @ self.shape))
 
-    def contains(self, x: ArrayLike, tol: float = 1e-9) -> Any:
+    def contains(self, x: ArrayLike, *, tol: float = 1e-9) -> Any:
         """Whether x is at most the distance `tol` beyond the tangent plane that faces it: a bool, or one per row."""
         offset, inverse = as_points(x, self.dimension) - self.centre, np.linalg.pinv(self.semi_axes)
         u = offset @ inverse.T
@@ -69,7 +69,7 @@ class Ellipsoid:
         inside &= np.linalg.norm(offset @ null_space(self.semi_axes.T), axis=-1) <= tol
         return inside if inside.ndim else bool(inside)
 
-    def nearest(self, x: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+    def nearest(self, x: ArrayLike, *, weights: ArrayLike | None = None) -> Floats:
         """The point y of the set with the smallest |weights * (y − x)|."""
         from scipy.optimize import brentq
 

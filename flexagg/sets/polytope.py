@@ -103,7 +103,7 @@ class Polytope:
             return 0.0
         return float(np.abs(np.linalg.det(edges)).sum() / math.factorial(self.dimension))
 
-    def contains(self, x: ArrayLike, tol: float = 1e-9) -> Any:
+    def contains(self, x: ArrayLike, *, tol: float = 1e-9) -> Any:
         """Whether x is at most the distance `tol` beyond every facet: a bool, or one per row of x."""
         points = as_points(x, self.dimension)
         (A, b), (E, f) = unit_rows(self.A, self.b), unit_rows(self.E, self.f)
@@ -140,10 +140,10 @@ class Polytope:
         rows = self._polar[1] if frame.basis.size else np.empty(0, dtype=int)
         return Polytope(*unit_rows(self.A[rows], self.b[rows]), frame.E, frame.f)
 
-    def nearest(self, x: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+    def nearest(self, x: ArrayLike, *, weights: ArrayLike | None = None) -> Floats:
         """The point y of the set with the smallest |weights * (y − x)|."""
         x, weights = as_points(x, self.dimension), as_weights(weights, self.dimension)
-        if self.contains(x, 0.0):
+        if self.contains(x, tol=0.0):
             return x.copy()
         frame = self._frame
         if frame.basis.size == 0:

@@ -80,7 +80,7 @@ class Study:
                 return self._net(scenario)
         raise InputError(f"The study has no scenario {name!r}.{suggest(name, self.scenario_names)}")
 
-    def options_for(self, task: str) -> dict[str, Any]:
+    def _options_for(self, task: str) -> dict[str, Any]:
         """Those of the options that `task` takes."""
         return {key: value for key, value in self.options.items() if key in TASK_OPTIONS[check_task(task)]}
 

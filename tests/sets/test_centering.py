@@ -15,7 +15,7 @@ def test_known_shapes_in_a_right_triangle(a, b):
     assert steiner.centre == pytest.approx([a / 3, 1 + b / 3], rel=1e-4)
     assert largest_box(triangle).volume == pytest.approx(a * b / 4, rel=1e-6)
     assert largest_ball(triangle).volume == pytest.approx(np.pi * ((a + b - np.hypot(a, b)) / 2) ** 2, rel=1e-6)
-    assert largest_ball(triangle, [a / 4, b / 3]).volume == pytest.approx(np.pi * a * b / 12, rel=1e-6)
+    assert largest_ball(triangle, scales=[a / 4, b / 3]).volume == pytest.approx(np.pi * a * b / 12, rel=1e-6)
 
 
 @pytest.mark.parametrize("largest", SHAPES)
@@ -49,7 +49,7 @@ def test_ellipsoid_operations():
     assert ellipsoid.contains(points).all()
     assert Ellipsoid(ellipsoid.centre, ellipsoid.shape / 2).contains(points).mean() == pytest.approx(1 / 8, abs=0.02)
     x, weights = np.array([9.0, -4, 0]), np.array([1, 10, 0.1])
-    y = ellipsoid.nearest(x, weights)
+    y = ellipsoid.nearest(x, weights=weights)
     assert ellipsoid.support(weights**2 * (x - y)) == pytest.approx(weights**2 * (x - y) @ y)
     assert ellipsoid.contains(y)
     assert ellipsoid.nearest(points[0]) == pytest.approx(points[0])

@@ -85,7 +85,7 @@ def test_nearest_point_meets_the_optimality_condition(seed):
     scales = np.array([100, 10, 0.01])
     polytope = Polytope.from_vertices(rng.normal(size=(20, 3)) * scales)
     x = 5 * rng.normal(size=3) * scales
-    y = polytope.nearest(x, 1 / scales)
+    y = polytope.nearest(x, weights=1 / scales)
     assert polytope.contains(y)
     assert np.max((polytope.vertices - y) @ ((x - y) / scales**2)) < 1e-8
 

@@ -20,7 +20,7 @@ def feeder():
 def test_version_1_runs_every_combination():
     study = load_study(SAMPLES / "study_v1.toml")
     assert (study.task, study.options) == ("aggregate", {"vm_pu": (0.98, 1.02), "max_facets": 20})
-    assert study.options_for("coordinate") == {"max_facets": 20}
+    assert study._options_for("coordinate") == {"max_facets": 20}
     assert len(study.scenario_names) == 8
     assert study.scenario_names[:2] == [f"today | load.*.scaling=0.5 | {end}" for end in ("intact", "without line 17")]
 

@@ -26,7 +26,7 @@ def firm_offer(offers: Iterable[Offer]) -> Offer:
         raise InputError(f"Offers of different models cannot be intersected: {', '.join(sorted(models))}.")
     region = offers[0]._polytope
     for count, offer in enumerate(offers[1:], start=2):
-        if not offer._polytope.contains(region.vertices, 0.0).all():
+        if not offer._polytope.contains(region.vertices, tol=0.0).all():
             region = region.intersect(offer._polytope).minimal()
         if region.is_empty:
             raise NoSolutionError(

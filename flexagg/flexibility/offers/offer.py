@@ -174,7 +174,7 @@ class Offer:
         point = self._points(p_mw, q_mvar, vm_pu)
         if point.shape != (3,):
             raise InputError("A set-point is one number each for p_mw, q_mvar and vm_pu.")
-        if self._region.contains(to_model(point, self.model), 1e-11):
+        if self._region.contains(to_model(point, self.model), tol=1e-11):
             return np.append(point[:2], np.clip(point[2], *self.vm_range))
         nearest = self.nearest(*point)
         mva, pu = np.hypot(*(point - nearest)[:2]), abs(point[2] - nearest.vm_pu)

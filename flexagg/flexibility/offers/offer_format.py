@@ -119,7 +119,7 @@ def _check_region(data: dict[str, Any], region: Convex) -> None:
         turned = np.random.default_rng(0).normal(size=(100, region.dimension))
         directions = np.vstack([directions, region.A[:: 1 + len(region.A) // 500], turned])
     stated, true = ((points @ directions.T).max(axis=0) for points in (listed, corners))
-    if not np.allclose(stated, true, rtol=1e-7, atol=slack) or not region.contains(listed, slack).all():
+    if not np.allclose(stated, true, rtol=1e-7, atol=slack) or not region.contains(listed, tol=slack).all():
         raise ValueError("its vertices and its region disagree, so one of them has been changed")
 
 

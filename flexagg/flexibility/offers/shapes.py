@@ -69,7 +69,7 @@ def largest(shape: str, polytope: Polytope) -> Convex:
         return largest_ellipsoid(polytope)
     widths = np.ptp(polytope.vertices, axis=0)
     power = widths[:2].min() if rank == polytope.dimension else widths[:2].max()  # a flat set has only one range
-    return largest_ball(polytope, [1.0, 1.0, *(widths[2:] / power)])
+    return largest_ball(polytope, scales=[1.0, 1.0, *(widths[2:] / power)])
 
 
 def _rank(polytope: Polytope) -> int:
