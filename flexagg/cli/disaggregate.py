@@ -14,7 +14,8 @@ from flexagg.errors import InputError
 from flexagg.flexibility import storage
 from flexagg.flexibility.aggregation import load_flexibility
 from flexagg.flexibility.dispatched import flow_summary, flow_verdict
-from flexagg.flexibility.offers.offer import COLUMNS, Offer
+from flexagg.flexibility.offers.coupling import COLUMNS
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.settings import guarantee
 from flexagg.grid import subnet
 from flexagg.grid.closing import ClosingFlow, check_dispatch

@@ -14,7 +14,8 @@ from flexagg.errors import InputError, NoSolutionError
 from flexagg.flexibility import display, storage
 from flexagg.flexibility.dispatched import Dispatch, merged
 from flexagg.flexibility.identity import Identity, identity
-from flexagg.flexibility.offers.offer import COLUMNS, Exchange, Offer
+from flexagg.flexibility.offers.coupling import COLUMNS
+from flexagg.flexibility.offers.offer import Exchange, Offer
 from flexagg.flexibility.parts import Part, Summary
 from flexagg.flexibility.passes import deliveries
 from flexagg.flexibility.region import Region

@@ -18,7 +18,8 @@ from flexagg.flexibility.aggregated import Flexibility
 from flexagg.flexibility.central import solve_central
 from flexagg.flexibility.dispatched import Dispatched, flow_summary, flow_verdict, merged, require_same
 from flexagg.flexibility.identity import identity
-from flexagg.flexibility.offers.offer import COLUMNS, Offer
+from flexagg.flexibility.offers.coupling import COLUMNS
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.parts import Part, Summary
 from flexagg.flexibility.passes import Effort, deliveries, offers_below, root_delivery
 from flexagg.flexibility.region import Delivery

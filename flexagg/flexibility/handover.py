@@ -13,7 +13,8 @@ from flexagg.errors import InputError, NoSolutionError
 from flexagg.flexibility import display
 from flexagg.flexibility.dispatched import Dispatched, require_same
 from flexagg.flexibility.identity import Identity, identity
-from flexagg.flexibility.offers.offer import COLUMNS, Offer
+from flexagg.flexibility.offers.coupling import COLUMNS
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.flexibility.passes import root_delivery
 from flexagg.grid.columns import Net, flags
 from flexagg.grid.convert import to_network

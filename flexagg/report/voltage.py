@@ -15,7 +15,8 @@ from scipy.spatial import ConvexHull
 from flexagg.arrays import Floats
 from flexagg.errors import InputError
 from flexagg.flexibility.aggregated import Flexibility
-from flexagg.flexibility.offers.offer import COLUMNS, Offer
+from flexagg.flexibility.offers.coupling import COLUMNS
+from flexagg.flexibility.offers.offer import Offer
 from flexagg.report import canvas, section
 from flexagg.report.section import Source
 
