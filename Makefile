@@ -2,17 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test lint pytest bench
 
 demo: $(VENV)/.core
 	test -f starter/study.toml || $(BIN)/flexagg example starter
 	$(BIN)/flexagg run starter/study.toml --out out
 
 test: $(VENV)/.dev
+	$(MAKE) -j2 lint pytest
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --dist loadfile
+
+# Many tests start a process, and each would compile the package again where Python writes no bytecode.
+pytest: $(VENV)/.dev
+	$(BIN)/python -m compileall -q flexagg
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 bench: $(VENV)/.bench
 	for name in speed scale tightness batch pglib; do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -35,7 +35,7 @@ def test_the_starter_study_runs_from_an_installed_copy(tmp_path, source):
     assert str(tmp_path) in run(sys.executable, "-c", "import flexagg; print(flexagg.__file__)", **there)
     [command] = (tmp_path / "site").glob("[bS]*/flexagg*")
     run(command, "example", "starter", **there)
-    run(command, "run", "starter/study.toml", "--out", "out", **there)
+    run(command, "run", "starter/study.toml", "--out", "out", "--outlines", "none", **there)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text(encoding="utf-8"))
     assert summary["power_flow"]["ok"]
     assert summary["interfaces"] == 2

@@ -24,7 +24,7 @@ _SMALLEST_ROUND = 8
 
 
 def fit_max_affine(
-    oracle: ValueOracle, start_points: ArrayLike, tolerance: float, max_pieces: int = 60, max_samples: int = 400
+    oracle: ValueOracle, start_points: ArrayLike, tolerance: float, *, max_pieces: int = 60, max_samples: int = 400
 ) -> MaxAffine:
     """Approximate a function from below over the hull of `start_points`, which are always all sampled.
 

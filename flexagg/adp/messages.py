@@ -152,7 +152,9 @@ def _value(instance: Instance, region: Polytope | Ellipsoid, method: str, method
         return Quadratic.fit(*oracle(region.sample(methods.samples, methods.seed))[:2])
     outline = _outline(region, methods.seed)
     spread = cost_spread(oracle, outline)
-    return fit_max_affine(oracle, outline, methods.tolerance * spread, methods.samples, methods.samples)
+    return fit_max_affine(
+        oracle, outline, methods.tolerance * spread, max_pieces=methods.samples, max_samples=methods.samples
+    )
 
 
 def _outline(region: Polytope | Ellipsoid, seed: int) -> Floats:

@@ -65,7 +65,7 @@ def test_quadratic_fit_of_a_saddle_is_convex():
 
 def test_tangents_reach_the_tolerance_in_few_rounds():
     rounds = []
-    fit = fit_max_affine(oracle(bowl, rounds), BOX.vertices, 0.02, 200, 600)
+    fit = fit_max_affine(oracle(bowl, rounds), BOX.vertices, 0.02, max_pieces=200, max_samples=600)
     errors = oracle(bowl)(POINTS)[1] - fit(POINTS)
     assert -1e-6 < errors.min() < errors.max() < 0.04
     assert len(rounds) <= 12
@@ -87,7 +87,7 @@ def test_no_piece_exceeds_a_sample_of_a_non_convex_function_that_sometimes_fails
         return np.where(abs(t[:, 1] - 0.3) < 0.1, np.nan, bowl(t) + 0.03 * np.sin(5 * t[:, 1]))
 
     rounds = []
-    fit = fit_max_affine(oracle(wavy, rounds), BOX.vertices, 1e-3, 25, 150)
+    fit = fit_max_affine(oracle(wavy, rounds), BOX.vertices, 1e-3, max_pieces=25, max_samples=150)
     points, values, _ = oracle(wavy)(np.vstack(rounds))
     assert len(points) <= 150
     assert len(fit.intercepts) <= 25

@@ -95,7 +95,9 @@ class LinearModel:
         if kind == "quadratic":
             return Quadratic.fit(*oracle(np.vstack([starts, region.sample(60, 0)]))[:2])
         spread = cost_spread(oracle, starts[[0, 1, -1]])  # at two far ends and in the middle
-        return fit_max_affine(oracle, starts, tolerance * spread / 5, _MAX_PIECES, _STARTS + 40 * local.shape[1])
+        return fit_max_affine(
+            oracle, starts, tolerance * spread / 5, max_pieces=_MAX_PIECES, max_samples=_STARTS + 40 * local.shape[1]
+        )
 
     @cached_property
     def _lp(self) -> Lp:

@@ -51,7 +51,9 @@ def value_function(anchors: Anchors, mesh: Mesh, region: Polytope, kind: str, to
         return Quadratic.fit(*oracle(np.vstack([inset[spread_out(inset / extent, 0.3)], region.sample(60, 0)]))[:2])
     inset = inset[np.argsort(inset[:, 0], kind="stable")]  # of near twins, keep the one that exports more
     starts = np.vstack([inset[spread_out(inset / extent, 0.1)], centre])
-    fit = fit_max_affine(oracle, starts, tolerance * spread, _MAX_PIECES, _SAMPLES[len(mesh.axes)])
+    fit = fit_max_affine(
+        oracle, starts, tolerance * spread, max_pieces=_MAX_PIECES, max_samples=_SAMPLES[len(mesh.axes)]
+    )
     return _with_tangents(fit, oracle(corners + _CORNER_INSET * (centre - corners)), inset, 3 * tolerance * spread)
 
 
