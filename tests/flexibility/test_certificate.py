@@ -13,7 +13,7 @@ import flexagg
 from flexagg.errors import CertificateError
 from flexagg.flexibility.controls import Port
 from flexagg.flexibility.proof import chain
-from flexagg.flexibility.proof.certificate import Certificate, deviations, embed
+from flexagg.flexibility.proof.certificate import Certificate, deviations
 from flexagg.flexibility.system import System
 from flexagg.grid import examples
 from flexagg.sets.polytope import Polytope
@@ -24,6 +24,10 @@ from tests.support.meshes import exact_flows, feeder_network, judged, sample_wei
 KINDS = ("sgen", "storage", "load")
 FAN = np.array([[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 1]])
 DIAMOND = np.array([0, 1, 1j, -1, -1j])
+
+
+def embed(points, embedding):
+    return points @ embedding[:-1] + embedding[-1]
 
 
 def claim(net, vm_pu):

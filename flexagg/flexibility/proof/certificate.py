@@ -116,10 +116,6 @@ def _support(region: Polytope | Ellipsoid, directions: Floats) -> Floats:
     return (region.vertices @ directions.T).max(axis=0)
 
 
-def embed(points: Floats, embedding: Floats) -> Floats:
-    return points @ embedding[:-1] + embedding[-1]
-
-
 def deviations(mesh: Mesh, embedding: Floats) -> Floats:
     """How far the exact (P, Q, V) anywhere in the mesh can be from the embedding of its own coordinates."""
     points, radii = mesh.controls
