@@ -37,8 +37,8 @@ class Flows:
     def __getitem__(self, rows: np.ndarray | slice) -> "Flows":
         return Flows(*[values[rows] for values in vars(self).values()])
 
-    def joined(self, other: "Flows") -> "Flows":
-        return Flows(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+    def joined(self, *others: "Flows") -> "Flows":
+        return Flows(*map(np.concatenate, zip(*(vars(one).values() for one in (self, *others)), strict=True)))
 
     def replaced(self, rows: Ints, other: "Flows") -> "Flows":
         if not len(other):

@@ -2,15 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from flexagg.adp.sweeps import Progress
-from flexagg.arrays import Floats
+from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.network.controls import ChildOffer
 from flexagg.network.feeder import Flows
@@ -140,7 +140,7 @@ class CertifiedRegion(FeederRegion):
 
     def deliver(self, point: Floats, optimize: bool) -> Delivery:
         """The policy's dispatch, or the optimiser's if a power flow confirms it."""
-        start = self._by_policy(point)
+        start = _Dispatch(*next(self.by_policy(point[None]))[1:])
         movable = self._direct.system(start.positions).controls.ranges.any() or self.network.changers
         uncertain, better = bool(self._direct.system(start.positions).feeder.errors), None
         if optimize and movable:
@@ -182,24 +182,32 @@ class CertifiedRegion(FeederRegion):
             rows, bounds = np.vstack([rows, allowed.A]), np.concatenate([bounds, room + 10 * _SOLVER_SLACK])
         return bool((self._moved(dispatch, rows) <= bounds).all())
 
-    def _by_policy(self, point: Floats) -> _Dispatch:
-        """At the positions nearest to the present ones that are certified for this point."""
-        present, options = [changer.present for changer in self.network.changers], []
-        for patch, policy in zip(self.certificate.patches, self._policies, strict=True):
-            for positions, factor in patch.setting.served(self.network).items():
-                scaled = point / np.array([1.0, 1.0, factor])
-                beyond = (patch.fence[0] @ scaled[list(patch.axes)] - patch.fence[1]).max(initial=0.0)
-                options.append(
-                    (max(beyond, ROUNDING), np.abs(np.subtract(positions, present)).sum(), positions, scaled, policy)
-                )
-        *_, positions, scaled, policy = min(options, key=lambda option: option[:2])
+    def by_policy(self, points: Floats) -> Iterator[tuple[Ints, tuple[int, ...], Flows]]:
+        """Gives the rows of `points` that get the same positions, with those and their flows.
 
-        def accepted(found: Flows) -> Flows | None:
-            flows = self._direct.flows(positions, found.powers, np.full(len(found), point[VM_AXIS]), found.currents)
-            passed = self._direct.passes(positions, flows, ROUNDING)
-            return flows[np.flatnonzero(passed)[:1]] if passed.any() else None
+        Each point gets the positions nearest to the present ones that are certified for it.
+        """
+        present = [changer.present for changer in self.network.changers]
+        options = [
+            (positions, np.array([1.0, 1.0, factor]), patch, policy)
+            for patch, policy in zip(self.certificate.patches, self._policies, strict=True)
+            for positions, factor in patch.setting.served(self.network).items()
+        ]
+        options.sort(key=lambda option: np.abs(np.subtract(option[0], present)).sum())
+        beyond = [
+            ((points / scale)[:, list(patch.axes)] @ patch.fence[0].T - patch.fence[1]).max(axis=1, initial=ROUNDING)
+            for _, scale, patch, _ in options
+        ]
+        chosen = np.argmin(beyond, axis=0)
+        for option in np.unique(chosen).tolist():
+            rows, (positions, scale, _, policy) = np.flatnonzero(chosen == option), options[option]
+            accepted = partial(self._accepted, positions, points[rows, VM_AXIS])
+            yield rows, positions, policy.dispatch(points[rows] / scale, accepted)
 
-        return _Dispatch(positions, policy.dispatch(scaled, accepted))
+    def _accepted(self, positions: tuple[int, ...], vm: Floats, rows: Ints, found: Flows) -> tuple[Ints, Flows]:
+        flows = self._direct.flows(positions, found.powers, vm[rows], found.currents)
+        passed = self._direct.passes(positions, flows, ROUNDING)
+        return rows[passed], flows[passed]
 
     def _optimised_robustly(self, point: Floats, start: _Dispatch) -> _Dispatch | None:
         """The room that the errors need depends a little on the dispatch, so the limits are moved in by turns."""
