@@ -12,9 +12,9 @@ import pandas as pd
 
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import InputError, inside
-from flexagg.grid.columns import FREE_UNLESS_MARKED, Net, numbers, require_net, snapshot
+from flexagg.grid.columns import DEVICE_SIGNS, FREE_UNLESS_MARKED, Net, controllable, numbers, require_net, snapshot
 from flexagg.grid.rules.plan import Plan
-from flexagg.grid.steps.changes import FLAGS, Axis, Scenario, scenario_net, without_effect
+from flexagg.grid.steps.changes import FLAGS, POWERS, Axis, Scenario, scenario_net, without_effect
 from flexagg.grid.steps.lengths import step_hours
 from flexagg.grid.steps.profiles import read_profiles
 from flexagg.grid.steps.simbench import BULKY, own_profiles
@@ -115,7 +115,7 @@ def horizon_over(net: Net, plan: Plan, axis: Axis) -> Horizon:
 
 
 def difference(expected: Horizon, given: Horizon) -> str | None:
-    """The first in their times, or in a cell that either changes."""
+    """The first in their times, or in a cell that either changes. A device's present power does not count."""
     if expected.times != given.times:
         return "their times differ"
     was, now = (np.zeros(len(one)) if one.vm_pu is None else one.vm_pu for one in (expected, given))
@@ -125,7 +125,10 @@ def difference(expected: Horizon, given: Horizon) -> str | None:
         nets = expected.net(step), given.net(step)
         for table, column in expected.cells | given.cells:
             was, now = (_numbers(net[table].reindex(nets[0][table].index), table, column) for net in nets)
-            for row in nets[0][table].index[~np.isclose(was, now, rtol=1e-9, atol=1e-12, equal_nan=True)]:
+            same = np.isclose(was, now, rtol=1e-9, atol=1e-12, equal_nan=True)
+            if table in DEVICE_SIGNS and column in POWERS:
+                same |= controllable(nets[0], table)
+            for row in nets[0][table].index[~same]:
                 return f"{column} of {table} {row} has changed at {time}"
     return None
 

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flexagg import GridDataError, InputError, NoSolutionError, Rule, add_flexibility
+from flexagg import GridDataError, InputError, NoSolutionError, Rule, add_flexibility, aggregate, load_study
 from flexagg.grid.convert import to_network
-from flexagg.grid.horizon import Horizon, horizon_of, horizon_over
+from flexagg.grid.horizon import Horizon, difference, horizon_of, horizon_over
 from flexagg.grid.rules.plan import make_plan
 from flexagg.grid.steps.changes import scenario_net
 from flexagg.grid.steps.lengths import step_hours
 from flexagg.grid.steps.profiles import read_profiles
 from flexagg.grid.stores import gauge_of, stores_of
+from flexagg.offers.potential import potential
 from flexagg.times import step_of
 from tests.support.horizons import add_storage, profile_table
 from tests.support.small import small_feeder
@@ -180,3 +181,37 @@ def test_rules_and_device_tables_set_the_storage_data(net):
     assert "25 % full at the start" in ruled.flexagg_assumptions[0]
     with pytest.raises(InputError, match=r"charge_efficiency must be between 0\.05 and 1, not 95"):
         Rule("storage", charge_efficiency=95)
+
+
+@pytest.mark.parametrize(
+    ("column", "table", "values", "expected"),
+    [
+        ("sgen.0.max_p_mw.factor", "sgen", [2.0, 0.25], [2 + 1j, 0.75 + 1j]),
+        ("sgen.0.max_q_mvar", "sgen", [1.5, 0.5], [2 + 1j, 2 + 0.5j]),
+        ("sgen.0.max_s_mva", "sgen", [3.0, 5**0.5 / 2], [2 + 1j, 1 + 0.5j]),
+        ("sgen.0.min_p_mw", "sgen", [0.0, 2.5], [2 + 1j, 2 + 1j]),
+        ("storage.7.min_p_mw", "storage", [-1.0, -0.2], [-0.8, -0.2]),
+        ("load.0.max_p_mw", "load", [1.0, 0.1], [0.8 + 0.2j, 0.8 + 0.2j]),
+    ],
+)
+def test_a_lowered_limit_caps_the_present_power_of_its_device(net, column, table, values, expected):
+    net.sgen[["p_mw", "q_mvar", "scaling"]], net.storage["p_mw"] = [[4.0, 2.0, 0.5], [9.0, 0.0, 1.0]], -0.8
+    horizon = horizon_of(net, profile_table({column: values}))
+    rows = [horizon.net(step)[table].iloc[0] for step in range(2)]
+    assert [complex(row.p_mw, row.q_mvar) * row.scaling for row in rows] == pytest.approx(expected)
+    assert horizon.net(1).sgen.p_mw[1] == 9.0
+
+
+def test_the_potential_is_measured_from_the_power_that_is_available():
+    study = load_study(small_feeder(), scenarios={"cloudy": {"sgen.*.max_p_mw": 0.5}})
+    found = potential(aggregate(study.scenario_net("cloudy"), value_function="zero").offer)
+    assert (found.upward_mw, found.downward_mw) == pytest.approx((0, 1), abs=0.3)
+
+
+def test_profiles_that_differ_in_the_present_power_of_a_device_alone_are_the_same(net):
+    first = horizon_of(net, TABLE)
+    other, wrong = (
+        horizon_of(net, TABLE.assign(**{key: 0.1, "sgen.1.max_p_mw": 3.0})) for key in ("sgen.1.p_mw", "load.0.p_mw")
+    )
+    assert difference(first, other) is None
+    assert difference(first, wrong).startswith("p_mw of load 0 has changed")

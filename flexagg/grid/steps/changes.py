@@ -23,6 +23,7 @@ from flexagg.grid.columns import (
     Net,
     controllable,
     numbers,
+    present_power,
 )
 from flexagg.grid.files.spelling import column_key, tidy
 from flexagg.grid.rules.plan import Plan
@@ -39,6 +40,8 @@ _LIMITS = {
     "dcline": ("controllable", "min_p_mw", "max_p_mw"),
     "bus": ("min_vm_pu", "max_vm_pu"),
 }
+POWERS = ("p_mw", "q_mvar")
+_SIZES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva")
 _COUNTS = ("tap_pos", "step", "parallel")
 _SAMPLED = 200  # scenarios of each axis that are searched for changes without effect
 
@@ -139,6 +142,7 @@ def scenario_net(base: Net, plan: Plan, scenario: Scenario) -> Net:
     """A shallow copy: tables that do not change are shared with `base`.
 
     Powers change first, then the rules make ranges from them, and limits that the scenario sets have the last word.
+    They also cap the present power.
     """
     net = copy.copy(base)
     _write(net, [change for change in scenario.changes if not change[0].is_limit])
@@ -150,7 +154,24 @@ def scenario_net(base: Net, plan: Plan, scenario: Scenario) -> Net:
             plan = plan.with_limit(target.table, target.column, values)
     plan.apply(net)
     _write(net, limits)
+    for table in DEVICE_SIGNS:
+        if own := [target.positions for target, _ in limits if target.table == table and target.column in _SIZES]:
+            _keep_available(net, table, np.concatenate(own))
     return net
+
+
+def _keep_available(net: Net, table: str, positions: Ints) -> None:
+    """These devices run at no more than their limits leave them. A limit that asks for more power moves nothing."""
+    frame, present = net[table], np.array(present_power(net, table))
+    low, high = (np.array([numbers(frame, f"{end}_{name}") for name in POWERS]) for end in ("min", "max"))
+    kept = np.fmin(np.fmax(present, np.minimum(low, 0.0)), np.maximum(high, 0.0))
+    with np.errstate(all="ignore"):
+        kept *= np.fmin(numbers(frame, "max_s_mva") / np.hypot(*kept), 1.0).clip(min=0.0)
+        unscaled = kept / numbers(frame, "scaling", 1.0)
+    moved = (kept != present) & controllable(net, table) & np.isin(np.arange(len(frame)), positions)
+    columns = zip(POWERS, moved, unscaled, strict=True)
+    if changed := {name: np.where(rows, new, numbers(frame, name)) for name, rows, new in columns if rows.any()}:
+        net[table] = frame.assign(**changed)
 
 
 def _write(net: Net, changes: list[Change]) -> None:
