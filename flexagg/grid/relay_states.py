@@ -8,6 +8,7 @@ import copy
 from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,17 @@ _MOST_PATTERNS = 16  # of relays that go up and down
 _ROOM = 2.0  # a broken limit is tightened by this many times its excess
 
 
-def broken_elsewhere(dispatched: ClosingFlow, changers: Sequence[Changer]) -> tuple[Violation, ...]:
-    """The worst violation of each limit."""
+class Elsewhere(NamedTuple):
+    """What is wrong at other positions of the relays."""
+
+    violations: tuple[Violation, ...] = ()  # the worst of each limit
+    unsolved: tuple[str, ...] = ()  # positions without a power flow, beyond which none was tried
+
+
+def broken_elsewhere(dispatched: ClosingFlow, changers: Sequence[Changer]) -> Elsewhere:
     relays = [changer for changer in changers if changer.relay]
     if not (relays and dispatched.ok):
-        return ()
+        return Elsewhere()
 
     @cache
     def violations(positions: tuple[int, ...]) -> tuple[Violation, ...] | None:
@@ -32,13 +39,15 @@ def broken_elsewhere(dispatched: ClosingFlow, changers: Sequence[Changer]) -> tu
         return flow.violations if (flow := check_dispatch(net)).converged else None
 
     start = np.array([dispatched.net[table].tap_pos.at[row] for table, row in (one.elements[0] for one in relays)], int)
-    worst: dict[tuple, Violation] = {}
+    worst, unsolved = dict[tuple, Violation](), list[str]()
     for ways in _patterns(len(relays)):
         positions = start
         while (
             ways := ways * [place in one.positions for one, place in zip(relays, positions + ways, strict=True)]
         ).any():
             if (found := violations(tuple((positions + ways).tolist()))) is None:
+                moved = ((one, k) for one, k, first in zip(relays, positions + ways, start, strict=True) if k != first)
+                unsolved.append(" and ".join(f"{one} at position {k}" for one, k in moved))
                 break
             if stepping := {one.element for one in found if one.column in BAND}:
                 held = ways * [stepping.isdisjoint(one.elements) for one in relays]
@@ -46,7 +55,7 @@ def broken_elsewhere(dispatched: ClosingFlow, changers: Sequence[Changer]) -> tu
                 continue
             positions = positions + ways
             worst |= {one[:2]: max(one, worst.get(one[:2], one), key=_excess) for one in found}
-    return tuple(worst.values())
+    return Elsewhere(tuple(worst.values()), tuple(dict.fromkeys(unsolved)))
 
 
 def _patterns(count: int) -> np.ndarray:

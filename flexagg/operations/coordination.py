@@ -14,11 +14,12 @@ from flexagg.adp.tree import walk
 from flexagg.arrays import Floats
 from flexagg.errors import InputError
 from flexagg.grid import writeback
-from flexagg.grid.closing import ClosingFlow, Violation
+from flexagg.grid.closing import ClosingFlow
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.gens import with_sound_start
 from flexagg.grid.names import Names
+from flexagg.grid.relay_states import Elsewhere
 from flexagg.offers.coupling import COLUMNS
 from flexagg.offers.offer import Offer
 from flexagg.offers.port_offer import PortOffer
@@ -41,7 +42,7 @@ from flexagg.subsystems.ports.rounds import meshed_parts
 from flexagg.subsystems.region import Delivery, FeederRegion
 from flexagg.subsystems.sweeps import Effort
 from flexagg.subsystems.tree import Part, Summary, left_out
-from flexagg.wording import plural
+from flexagg.wording import first_lines, plural
 
 _INTERFACE_COLUMNS = ("name", "bus", "parent", "level", *COLUMNS, "promised_cost", "actual_cost", "facets")
 _ANGLE_COLUMNS = ("va_degree", "mismatch_degree")
@@ -69,8 +70,8 @@ class Coordination(Dispatched):
     _settings: Settings
     _effort: Effort
     _seconds: float
-    _elsewhere: tuple[Violation, ...] = ()  # broken where the relays rest at other positions
-    _forecast_net: Net | None = None  # if it has forecast errors
+    _elsewhere: Elsewhere
+    _forecast_net: Net | None  # if it has forecast errors
 
     def apply(self, net: Net) -> Net:
         """A new net with the set-points. Raises `InputError` if `net` is not the grid that was coordinated.
@@ -209,6 +210,7 @@ class Coordination(Dispatched):
             **({"left_out": self._left_out} if self._left_out else {}),
             "binding": list(self.binding),
             **tap_summary(self),
+            **({"relays": notes} if (notes := relay_notes(self)) else {}),
             "power_flow": flow_summary(self.power_flow)
             | {f"max_{name}": value if len(self._interfaces) else 0.0 for name, value in worst.items()},
             "root_opf": vars(self._effort).copy(),
@@ -275,7 +277,9 @@ def gap_text(cost: float, central: float | None) -> str:
 
 
 def relay_notes(result: Coordination) -> list[str]:
-    return [f"If relays rest elsewhere: {one}." for one in result._elsewhere[:_LISTED]]  # noqa: SLF001
+    violations, unsolved = result._elsewhere  # noqa: SLF001
+    unchecked = [f"runpp finds no power flow with {one}, so no limit was checked there or beyond" for one in unsolved]
+    return [f"If relays rest elsewhere: {text}." for text in first_lines([*unchecked, *violations], _LISTED)]
 
 
 def tap_notes(result: Coordination) -> list[str]:

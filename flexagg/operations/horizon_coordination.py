@@ -74,6 +74,8 @@ class HorizonCoordination(Schedule[Coordination]):
         interfaces = self.interfaces
         worst = interfaces.filter(like="mismatch").astype(float).abs().max()
         kept = self.kept.groupby(["name", "parent", "reason"], sort=False).size().rename("steps").reset_index()
+        steps = zip(self.times, self._steps, strict=True)
+        relays = [f"{time}: {note}" for time, step in steps for note in relay_notes(step)]
         return {
             "model": self.model,
             "guarantee": guarantee(self.model),
@@ -82,6 +84,7 @@ class HorizonCoordination(Schedule[Coordination]):
             "gap_percent": self.gap_percent,
             "interfaces": interfaces["name"].nunique(),
             "kept_in_parent": kept.to_dict("records"),
+            **({"relays": relays} if relays else {}),
             "power_flow": flows_summary(self.power_flow)
             | {f"max_{name}": value if len(interfaces) else 0.0 for name, value in worst.items()},
             "root_opf": vars(self._effort).copy(),
@@ -99,9 +102,7 @@ class HorizonCoordination(Schedule[Coordination]):
             "{name} stays inside {parent} in {steps} of the steps: {reason}".format(**one)
             for one in summary["kept_in_parent"]
         ]
-        relays = [
-            f"{time}: {note}" for time, step in zip(self.times, self._steps, strict=True) for note in relay_notes(step)
-        ]
+        relays = summary.get("relays", [])
         mismatch = np.fmax(*(summary["power_flow"][f"max_mismatch_{unit}"] for unit in ("mw", "mvar")))
         verdict = repr(self.power_flow) + f", interfaces within {mismatch:.1g} MVA" * self.power_flow.converged
         return [*super()._lines(), *map(names, first_lines(kept, _LISTED) + first_lines(relays, _LISTED)), verdict]

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from flexagg.adp.sweeps import Progress
 from flexagg.errors import InputError, NoSolutionError
 from flexagg.grid import writeback
-from flexagg.grid.closing import ClosingFlow, Violation, check_dispatch
+from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.gens import with_sound_start
-from flexagg.grid.relay_states import broken_elsewhere, with_room_for
+from flexagg.grid.relay_states import Elsewhere, broken_elsewhere, with_room_for
 from flexagg.grid.subsystem import Subsystem
 from flexagg.network.model import Network
 from flexagg.offers.ranges import Outlook
@@ -45,17 +45,17 @@ def with_room_for_relays(
     model: str,
     workers: int | None,
     pin: Callable[[Network], Network] = lambda network: network,
-) -> tuple[Pass, tuple[Violation, ...]]:
-    """Tighten the root's limits that break when relays rest elsewhere. Also gives those that still do.
+) -> tuple[Pass, Elsewhere]:
+    """Tighten the root's limits that break when relays rest elsewhere. Also gives what is still wrong there.
 
     In a step of a horizon, `pin` gives the storage its powers.
     """
     tight, elsewhere = net, broken_elsewhere(done.closing, root.network.changers)
     with suppress(InputError, NoSolutionError):
         for _ in range(_TIGHTENINGS):
-            if not elsewhere:
+            if not elsewhere.violations:
                 break
-            tight = with_room_for(tight, elsewhere)
+            tight = with_room_for(tight, elsewhere.violations)
             done = dispatched(net, Part.of(pin(to_network(tight)), subsystem), done.summaries, model, workers, None)
             elsewhere = broken_elsewhere(done.closing, root.network.changers)
     return done, elsewhere

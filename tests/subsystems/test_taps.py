@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 import flexagg
-from flexagg.grid.closing import check_dispatch
+from flexagg.grid.closing import ClosingFlow, check_dispatch
 from tests.support import grids, judge, tapped
 from tests.support.delivery import assert_deliverable, assert_delivered, assert_relays_keep_limits
 
@@ -158,6 +158,16 @@ def test_the_root_keeps_room_for_the_losses_at_other_rest_positions():
             assert check_dispatch(moved).ok
     assert np.ptp(rests) > 1e-4
     assert 0.99 < max(rests) <= 1.0
+
+
+def test_a_rest_position_without_a_power_flow_is_reported(monkeypatch):
+    monkeypatch.setattr("flexagg.grid.relay_states.check_dispatch", lambda net: ClosingFlow(False, net))
+    result = flexagg.coordinate(tapped.substation(**tapped.BAND), buses=[])
+    position = result.res_trafo.tap_pos[0]
+    assert result.power_flow.ok
+    assert len(result.summary["relays"]) == 2
+    for other in (position - 1, position + 1):
+        assert f"runpp finds no power flow with trafo 0 at position {other}" in repr(result)
 
 
 def test_a_grid_with_too_many_relays_leaves_the_offers_to_its_lower_grids(monkeypatch):

@@ -46,6 +46,7 @@ def schedule_page(result: HorizonCoordination, devices: pd.DataFrame) -> Page:
         for one in summary["kept_in_parent"]
     ]
     page.bullets("Parts that stay inside their parent", kept)
+    page.bullets("Relays", [*map(page.names, summary.get("relays", ()))])
     page.bullets(
         "Taps that come from rounding, so that cheaper ones may exist", [*map(page.names, result.rounded_taps)]
     )
