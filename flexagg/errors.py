@@ -1,8 +1,13 @@
 """Every exception that flexagg raises on purpose. All survive pickling, so they can cross processes."""
 
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class FlexaggError(Exception):
@@ -51,3 +56,22 @@ def inside(place: object) -> Iterator[None]:
 def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def takes(what: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """For a method whose namesakes take other arguments. A call that does not fit it is told `what` it takes."""
+
+    def decorate(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        signature = inspect.signature(method)
+
+        @wraps(method)
+        def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            try:
+                signature.bind(*arguments, **keywords)
+            except TypeError as error:
+                raise InputError(f"{method.__qualname__}: {error}. It takes {what}.") from None
+            return method(*arguments, **keywords)
+
+        return checked
+
+    return decorate

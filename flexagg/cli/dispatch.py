@@ -7,6 +7,7 @@ from flexagg.cli import console, horizon, inputs
 from flexagg.cli.folder import WORKBOOK, Folder
 from flexagg.cli.verdict import exit_status
 from flexagg.errors import InputError
+from flexagg.grid.checks.finding import NoDevices
 from flexagg.grid.closing import check_dispatch
 from flexagg.grid.partition import Cut
 from flexagg.grid.writeback import save_grid
@@ -22,7 +23,7 @@ def main(args: Namespace) -> int:
     paths = _by_bus(args.offer)
     folder = Folder(args.out, args, [*inputs.input_files(args), *paths.values()], _FILES)
     offers = {bus: load_any(path) for bus, path in paths.items()}
-    grid = inputs.opened(args)
+    grid = inputs.opened(args, ignored=(NoDevices,))
     if grid.horizon:
         with console.progress("OPF", 1):
             schedule = dispatch(grid.net, offers, profiles=grid.horizon)

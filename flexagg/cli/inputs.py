@@ -105,10 +105,10 @@ def _of_study(source: Any, args: Namespace, **settings: Any) -> Opened:
     return Opened(study.net, study, findings(study.net))
 
 
-def opened(args: Namespace, *, defaults: bool = False, deferred: tuple[type[Finding], ...] = ()) -> Opened:
-    """Like `examined`, but errors are raised, unless `deferred`, and warnings and assumptions are shown."""
+def opened(args: Namespace, *, defaults: bool = False, ignored: tuple[type[Finding], ...] = ()) -> Opened:
+    """Like `examined`, but errors are raised, and warnings and assumptions are shown, unless they are `ignored`."""
     grid = examined(args, defaults=defaults)
-    grid = replace(grid, findings=[found for found in grid.findings if not isinstance(found, deferred)])
+    grid = replace(grid, findings=[found for found in grid.findings if not isinstance(found, ignored)])
     announce(grid)
     if grid.study and grid.study.has_scenarios:
         taken = "its horizon" if grid.horizon else "the base case"

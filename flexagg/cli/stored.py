@@ -20,7 +20,7 @@ def stored_grid(args: Namespace) -> inputs.Opened:
         choices = f"one of {', '.join(inner[:5])}" if inner else "the folder that `flexagg aggregate` wrote"
         raise InputError(f"{args.folder}: there is no certificate.npz here. Give {choices}.")
     if args.grid is not None:
-        return inputs.opened(args, defaults=True, deferred=(TapFault,))  # they count only if the offer moves that tap
+        return inputs.opened(args, defaults=True, ignored=(TapFault,))  # they count only if the offer moves that tap
     for flag in (f"--{name.replace('_', '-')}" for name in _FLEXIBILITY if getattr(args, name, None)):
         raise InputError(f"{flag} goes with --grid. The stored grid has its flexibility already.")
     if "profiles" in args:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from flexagg import display
 from flexagg.adp.values import ValueFunction
 from flexagg.arrays import Complexes, Floats
-from flexagg.errors import InputError, OutsideOfferError
+from flexagg.errors import InputError, OutsideOfferError, takes
 from flexagg.network.ports import PortSet
 from flexagg.offers import offer_format, port_format
 from flexagg.offers.coupling import PORT_COLUMNS, PORT_UNITS
@@ -20,6 +20,7 @@ from flexagg.output import PathLike, write_text
 if TYPE_CHECKING:
     import pandas as pd
 
+ONE_POINT = "one point of the offer, as `dispatch` or `sample` gives it, and no p_mw, q_mvar or vm_pu"
 _STEPS = 16  # along each edge of an outline, which the losses bend
 
 
@@ -52,16 +53,19 @@ class PortOffer:
         """The number of inequalities, beside the coordinates' own bounds."""
         return len(self._region.b)
 
+    @takes(ONE_POINT)
     def exchanges(self, point: ArrayLike) -> "pd.DataFrame":
         """A row for each interconnection: p_mw, q_mvar, vm_pu, and va_degree from the first."""
         import pandas as pd  # worker processes need no pandas
 
         return pd.DataFrame(exchanges(self._region, self._point(point)), columns=list(PORT_COLUMNS))
 
+    @takes(ONE_POINT)
     def cost(self, point: ArrayLike) -> float:
         """The promised cost, an approximation that holds inside the offer."""
         return float(self._cost(self._point(point)))
 
+    @takes(ONE_POINT)
     def contains(self, point: ArrayLike) -> bool:
         return self._region.contains(self._point(point))
 

@@ -114,6 +114,8 @@ class Terms:
 
     def points(self, p_mw: ArrayLike, q_mvar: ArrayLike | None, vm_pu: ArrayLike | None) -> Floats:
         low, high = self.vm_range
+        if hasattr(p_mw, "columns"):
+            raise InputError("This offer is for a single time. Give p_mw, q_mvar and vm_pu one by one, not a table.")
         if self.is_dc:
             q_mvar, vm_pu = DC_Q_MVAR, DC_VM_PU
         if q_mvar is None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from flexagg import display
 from flexagg.adp.sweeps import Progress
 from flexagg.arrays import Floats
-from flexagg.errors import InputError
+from flexagg.errors import InputError, takes
 from flexagg.grid.columns import Net
 from flexagg.grid.horizon import Horizon, Profiles, horizon_of
 from flexagg.grid.names import Names
@@ -32,6 +32,10 @@ from flexagg.times import step_of
 from flexagg.wording import count, listing
 
 _LISTED = 4
+_SCHEDULE = (
+    "a schedule: a table with time, p_mw, q_mvar and vm_pu in a row for each step. For one set-point, whatever the "
+    "storage holds, use step(time).disaggregate(p_mw, q_mvar, vm_pu)"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +91,7 @@ class HorizonFlexibility:
         levels = modal.modes.levels[0] if battery_mw is None else np.atleast_1d(np.asarray(battery_mw, dtype=float))
         return _pinned(step, levels)
 
+    @takes(_SCHEDULE)
     def disaggregate(
         self,
         schedule: pd.DataFrame,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from flexagg import display
 from flexagg.arrays import Floats
+from flexagg.errors import takes
 from flexagg.grid import writeback
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
@@ -16,7 +17,7 @@ from flexagg.grid.gens import with_sound_start
 from flexagg.grid.names import Names
 from flexagg.grid.subnet import meshed_alone, set_sources
 from flexagg.offers.coupling import PORT_COLUMNS
-from flexagg.offers.port_offer import PortOffer, admitted, facts, headline, spans
+from flexagg.offers.port_offer import ONE_POINT, PortOffer, admitted, facts, headline, spans
 from flexagg.offers.potential import Potential, Room
 from flexagg.operations import archive
 from flexagg.operations.identity import Identity, identity
@@ -64,6 +65,7 @@ class PortFlexibility:
     def _present_state(self) -> ClosingFlow:
         return present_state(self._stored.net)
 
+    @takes(ONE_POINT)
     def disaggregate(self, point: ArrayLike, *, optimize: bool = True) -> "PortDispatch":
         """Set-points for the devices that deliver a point of the offer within all limits.
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from flexagg import display
 from flexagg.arrays import Floats
+from flexagg.errors import takes
 from flexagg.grid.closing import ClosingFlow
 from flexagg.grid.columns import Net
 from flexagg.grid.horizon import Horizon
@@ -107,6 +108,7 @@ class Schedule(Generic[Step]):
         """The result for one step, by its time or its number, with the `res_*` tables."""
         return self._steps[step_of(self._horizon.times, time)]
 
+    @takes("the net and the time or number of one step, as it gives the grid in that step")
     def apply(self, net: Net, time: Any) -> Net:
         """A new net as it is in one step, with that step's set-points. `net` is the grid without the profiles."""
         step = step_of(self._horizon.times, time)

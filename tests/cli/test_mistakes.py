@@ -1,11 +1,15 @@
 """Slips that operators make with folders, files and rows."""
 
+from pathlib import Path
+
 import pandapower as pp
 import pytest
 
 import flexagg
 from flexagg.cli import values
 from tests.support.small import small_combined, small_feeder
+
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.mark.slow
@@ -106,3 +110,27 @@ def test_arguments_of_the_wrong_kind_are_named_or_understood(aggregated):
     with pytest.raises(flexagg.InputError, match="load_grid"):
         flexagg.add_flexibility("feeder.json")
     assert flexagg.verify(aggregated, offer=aggregated / "offer.json").certified
+
+
+def test_a_parent_that_has_only_offers_is_not_told_that_nothing_is_controllable(cli, saved, aggregated, tmp_path):
+    parent = flexagg.partition(small_combined()).parent_net()
+    parent.ext_grid["controllable"] = True
+    outcome = cli("dispatch", path := saved(parent), "--offer", f"1={aggregated}", "--out", tmp_path)
+    assert outcome.status == 0
+    assert "is controllable" not in outcome.err + (tmp_path / "summary.json").read_text(encoding="utf-8")
+    assert "is controllable" in cli("check", path).out
+
+
+def test_a_set_point_for_another_kind_of_offer_is_told_what_this_one_takes(aggregated):
+    horizon, ports = (flexagg.load_flexibility(SAMPLES / f"aggregate_v{version}") for version in (4, 3))
+    schedule = horizon.offer.extreme(1)
+    for call, takes in (
+        (lambda: horizon.disaggregate(1.0, 0.5), "takes a schedule"),
+        (lambda: horizon.disaggregate(p_mw=1.0, q_mvar=0.5), "takes a schedule"),
+        (lambda: horizon.disaggregate(schedule, optimize=False, workers=1).apply(None), "time or number of one step"),
+        (lambda: ports.disaggregate(1.0, 0.5, 1.0), "takes one point"),
+        (lambda: ports.offer.contains(1.0, 0.5), "takes one point"),
+        (lambda: flexagg.load_flexibility(aggregated).disaggregate(schedule), "for a single time"),
+    ):
+        with pytest.raises(flexagg.InputError, match=takes):
+            call()

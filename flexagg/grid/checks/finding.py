@@ -42,6 +42,10 @@ class Caveat(Finding):
     """A warning that the model departs from what the tables seem to say. Every calculation repeats it."""
 
 
+class NoDevices(Finding):
+    """A warning that nothing in the grid is controllable. That is no matter for a parent that is given offers."""
+
+
 class Report:
     def __init__(self, net: Net) -> None:
         self.net = net

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from flexagg.arrays import Bools
-from flexagg.grid.checks.finding import Report
+from flexagg.grid.checks.finding import NoDevices, Report
 from flexagg.grid.columns import BRANCH_ENDS, DEVICE_SIGNS, UNIT_LIMITS, flags, numbers
 from flexagg.grid.curves import FLAG, USERS
 from flexagg.grid.units import is_device, unit_limits
@@ -29,7 +29,8 @@ def check_unit_limits(report: Report) -> None:
             _check_joint_limits(report, table, limited)
     if not flexible:
         remedy = "Set controllable=True with P and Q limits, or use flexibility rules."
-        report.table("sgen", "controllable", "no sgen, gen, load or storage is controllable", remedy, "warning")
+        problem = "no sgen, gen, load or storage is controllable"
+        report.findings.append(NoDevices("warning", "sgen", None, "", "controllable", problem, remedy))
 
 
 def refuse_text(report: Report, table: str, columns: tuple[str, ...]) -> None:
