@@ -51,6 +51,6 @@ def table(frame: "pd.DataFrame") -> str:
     return str(shown.to_html(index=False, max_rows=20, float_format="{:.6g}".format, na_rep="", border=0))
 
 
-def span(low: float, high: float, unit: str) -> str:
+def span(low: float, high: float, unit: str = "") -> str:
     ends = dict.fromkeys(f"{end + 0.0:.4g}" for end in (low, high))
-    return f"{' to '.join(ends)} {unit}"
+    return f"{' to '.join(ends)} {unit}".rstrip()

@@ -5,14 +5,14 @@ from typing import Any
 
 from flexagg.cli import console, horizon, inputs, ports
 from flexagg.cli.folder import REDISPATCH, REPORT, WORKBOOK, Folder
-from flexagg.errors import CertificateError, NoSolutionError
+from flexagg.errors import CertificateError, InputError, NoSolutionError
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.meshed import label
 from flexagg.grid.partition import Cut, fed_parts, feeder_of
 from flexagg.offers.offer import deviations
 from flexagg.offers.potential import usual_voltage
-from flexagg.offers.settings import guarantee
+from flexagg.offers.settings import promise
 from flexagg.operations import archive
 from flexagg.operations.aggregate import aggregate
 from flexagg.operations.flexibility import Flexibility, share_of
@@ -62,10 +62,9 @@ def _aggregate(args: Namespace, grid: inputs.Opened, options: dict[str, Any], fo
     archive.refuse_foreign_grid(folder.root)  # before the calculation
     folder.options |= options
     feeder = feeder_of(to_network(grid.net), options.get("bus"), buses=options.get("buses"))
-    if feeder.root.ports:
-        ports.refuse_feeder_flags(args)
-    if grid.horizon:
-        horizon.refuse_single_time_flags(args)
+    for flag, given in {"--cost-map": args.cost_map, "--deviation": args.deviation}.items():
+        if given and (feeder.root.ports or grid.horizon):
+            raise InputError(f"{flag} is for an offer at one interconnection and for a single time. Leave it out.")
     with console.progress("Offers", len(grid.horizon or list(feeder.root.walk()))) as bar:
         flex = aggregate(grid.net, progress=lambda _: bar.update(), **options, **grid.over_time(args))
     print(flex)
@@ -145,8 +144,7 @@ def _summary(flex: Flexibility, share: float | None) -> dict[str, Any]:
     columns = ["p_mw"] if offer.model == "dc" else list(corners)
     return {
         "bus": flex.bus,
-        "model": offer.model,
-        "guarantee": guarantee(offer.model),
+        **promise(offer.model),
         **{f"{end}_{column}": corners[column].agg(end) for column in columns for end in ("min", "max")},
         "excluded_vm_pu": flex.excluded_vm_pu,
         "size": offer.size,

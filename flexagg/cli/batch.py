@@ -15,6 +15,7 @@ from flexagg.offers.potential import spread_text
 from flexagg.report import canvas
 from flexagg.report.batch import BAND_SIZE, plot_band, plot_overlay
 from flexagg.report.pages.batch import Batch, batch_page
+from flexagg.report.pages.series import spaced
 from flexagg.report.section import of_grid
 from flexagg.study.batch import run_batch
 from flexagg.study.spec import OPTIONS
@@ -96,7 +97,7 @@ def _charts(batch: Batch, firm: Offer | None, folder: Folder) -> None:
         axes["band-q"] = plot_band(results, ax=ax, column="q_mvar", firm=firm, title=f"{kind} in Q")
     if study.task == "aggregate":
         rows = np.array([row for row in batch.stops if batch.ok[row]] or good.index)  # the report reads these too
-        shown = rows[np.linspace(0, len(rows) - 1, min(len(rows), _OVERLAID)).round().astype(int)].tolist()
+        shown = rows[spaced(len(rows), _OVERLAID)].tolist()
         offers = {results.scenario[row]: batch.offer(row) for row in shown}
         title = f"Offers of {f'{len(shown)} of ' * (len(shown) < len(good))}{count(len(good), 'scenario')}"
         if len(plain := {name: offer for name, offer in offers.items() if isinstance(offer, Offer)}) == len(offers):

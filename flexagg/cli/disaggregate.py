@@ -9,12 +9,12 @@ import numpy as np
 
 from flexagg.cli import console, horizon, inputs, ports, stored
 from flexagg.cli.folder import Folder
-from flexagg.cli.verdict import exit_status, feeder_flow, no_room_left
+from flexagg.cli.verdict import BY_POLICY, exit_status, feeder_flow, no_room_left
 from flexagg.errors import InputError
 from flexagg.grid.writeback import save_grid
 from flexagg.offers.coupling import COLUMNS
 from flexagg.offers.offer import Offer, deviations
-from flexagg.offers.settings import guarantee
+from flexagg.offers.settings import promise
 from flexagg.operations import archive
 from flexagg.operations.aggregate import load_flexibility
 from flexagg.operations.flexibility import Flexibility
@@ -72,15 +72,14 @@ def _disaggregate(args: Namespace, flex: Flexibility, grid: inputs.Opened, folde
     if _is_actual(args):
         print(no_room_left(args.grid))
     if not result.optimized and flex.offer.certified:
-        print("This is the certified policy's dispatch, which need not be the cheapest.")
+        print(BY_POLICY)
 
     save_grid(dispatched, folder.file("dispatched.json"))
     folder.devices(result.devices, grid.net)
     folder.chart(plot_region(flex, ax=canvas.offscreen(), setpoint=result, outline=False, nominal=False), "setpoint")
     summary: dict[str, Any] = {
         "bus": flex.bus,
-        "model": result.model,
-        "guarantee": guarantee(result.model),
+        **promise(result.model),
         "request": dict(zip(COLUMNS, request, strict=True)),
         "cost": result.cost,
         "promised_cost": promised,

@@ -12,7 +12,7 @@ from flexagg.grid.closing import check_dispatch
 from flexagg.grid.partition import Cut
 from flexagg.grid.writeback import save_grid
 from flexagg.offers.either import load_any
-from flexagg.offers.settings import guarantee
+from flexagg.offers.settings import promise
 from flexagg.operations.dispatch import dispatch
 from flexagg.operations.results import flow_summary, flow_verdict, tap_summary
 
@@ -37,9 +37,8 @@ def main(args: Namespace) -> int:
     save_grid(dispatched, folder.file("dispatched.json"))
     folder.devices(result.devices, grid.net)
     folder.workbook(grid.net, result.model)
-    summary = {"model": result.model, "guarantee": guarantee(result.model)}
     figures = {"cost": result.cost, "binding": result.binding, "power_flow": flow_summary(flow)}
-    folder.finish(summary | figures | tap_summary(result) | grid.record)
+    folder.finish(promise(result.model) | figures | tap_summary(result) | grid.record)
     return exit_status(flow, result.model)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from flexagg.cli import console, inputs, ports
 from flexagg.cli.folder import Folder
-from flexagg.cli.verdict import exit_status, feeder_flow, no_room_left
+from flexagg.cli.verdict import exit_status, feeder_flow, no_room_left, worst_mismatch
 from flexagg.errors import InputError, OutsideOfferError, inside
 from flexagg.grid.files.spelling import column_key
 from flexagg.grid.files.tables import Table
@@ -21,6 +21,7 @@ from flexagg.grid.names import Names
 from flexagg.offers.coupling import COLUMNS
 from flexagg.offers.horizon_offer import NEAREST_HINT, HorizonOffer, horizon_terms
 from flexagg.offers.potential import potentials, spread_text
+from flexagg.offers.settings import promise
 from flexagg.operations.results import dispatched_alone
 from flexagg.operations.schedules import ClosingFlows, Schedule, flows_summary, horizon_behind, horizon_summary, judged
 from flexagg.output import write_csv
@@ -37,15 +38,8 @@ if TYPE_CHECKING:
     from flexagg.operations.horizon_flexibility import HorizonFlexibility
     from flexagg.operations.horizon_parent import ParentSchedule
 
-_CERTIFIED = {"model": "ac", "guarantee": "certified"}
 _LISTED = 6
 _BATTERY = re.compile(r"battery_\d+_mw")
-
-
-def refuse_single_time_flags(args: Namespace) -> None:
-    for flag in ("cost_map", "deviation"):
-        if getattr(args, flag):
-            raise InputError(f"--{flag.replace('_', '-')} is for a single time, and cannot be combined with profiles.")
 
 
 def write_run(result: "HorizonCoordination", grid: inputs.Opened, folder: Folder) -> int:
@@ -63,8 +57,7 @@ def write_run(result: "HorizonCoordination", grid: inputs.Opened, folder: Folder
         own = interfaces[(interfaces.bus == bus) & (interfaces.level == 1)]
         _chart(offer, own, None, folder, f"bus-{bus}", grid, f"Certified flexibility at bus {bus}")
     folder.finish(result.summary | grid.record)
-    missed = interfaces[["mismatch_mw", "mismatch_mvar"]].abs().to_numpy(dtype=float).max(initial=0.0)
-    return exit_status(result.power_flow, "ac", missed)
+    return exit_status(result.power_flow, "ac", worst_mismatch(interfaces))
 
 
 def write_offer(flex: "HorizonFlexibility", grid: inputs.Opened, folder: Folder) -> None:
@@ -85,7 +78,7 @@ def write_offer(flex: "HorizonFlexibility", grid: inputs.Opened, folder: Folder)
         **band.filter(like="deviation_").max().to_dict(),
         "left_out": flex.left_out,
     }
-    folder.finish({"bus": flex.bus} | _CERTIFIED | figures | grid.record)
+    folder.finish({"bus": flex.bus} | promise("ac") | figures | grid.record)
 
 
 def write_dispatch(result: "ParentSchedule", offers: dict[Any, Any], grid: inputs.Opened, folder: Folder) -> int:
@@ -98,7 +91,7 @@ def write_dispatch(result: "ParentSchedule", offers: dict[Any, Any], grid: input
     for bus, offer in offers.items():
         if isinstance(offer, HorizonOffer):
             _chart(offer, setpoints[setpoints.bus == bus], None, folder, f"bus-{bus}", grid, f"The offer at bus {bus}")
-    folder.finish(_CERTIFIED | horizon_summary(result) | {"power_flow": flows_summary(flows)} | grid.record)
+    folder.finish(promise("ac") | horizon_summary(result) | {"power_flow": flows_summary(flows)} | grid.record)
     return exit_status(flows, "ac")
 
 
@@ -151,7 +144,7 @@ def disaggregate(
         **asked.filter(like="deviation_").max().to_dict(),
         "power_flow": flows_summary(flows) | {"max_mismatch_mva": missed},
     }
-    folder.finish({"bus": flex.bus} | _CERTIFIED | horizon_summary(result) | figures | grid.record, summary)
+    folder.finish({"bus": flex.bus} | promise("ac") | horizon_summary(result) | figures | grid.record, summary)
     return exit_status(flows, "ac", missed)
 
 

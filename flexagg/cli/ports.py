@@ -9,7 +9,7 @@ import numpy as np
 from flexagg.arrays import Floats
 from flexagg.cli import console, inputs
 from flexagg.cli.folder import Folder
-from flexagg.cli.verdict import exit_status
+from flexagg.cli.verdict import BY_POLICY, exit_status
 from flexagg.errors import InputError
 from flexagg.grid.files.spelling import column_key
 from flexagg.grid.files.tables import Table, read_table
@@ -17,6 +17,7 @@ from flexagg.grid.meshed import label
 from flexagg.grid.writeback import save_grid
 from flexagg.offers.coupling import PORT_COLUMNS
 from flexagg.offers.port_offer import PortOffer, admitted, parsed_point, spans
+from flexagg.offers.settings import promise
 from flexagg.operations.port_flexibility import PortFlexibility, closing_alone, port_potential
 from flexagg.operations.results import flow_summary, flow_verdict, tap_summary
 from flexagg.report import canvas
@@ -26,12 +27,6 @@ from flexagg.report.redispatch import redispatch
 from flexagg.report.region import plot_region
 
 _ROUNDED = (1e-3, 1e-3, 1e-6, 1e-4)  # by how much a spreadsheet may have rounded each of the `PORT_COLUMNS`
-
-
-def refuse_feeder_flags(args: Namespace) -> None:
-    for flag in ("cost_map", "deviation"):
-        if getattr(args, flag):
-            raise InputError(f"--{flag.replace('_', '-')} is for an offer at one interconnection. Leave it out.")
 
 
 def write_offer(flex: PortFlexibility, grid: inputs.Opened, folder: Folder) -> None:
@@ -61,7 +56,7 @@ def disaggregate(args: Namespace, flex: PortFlexibility, grid: inputs.Opened, fo
         flow, mismatches = closing_alone(result, dispatched)
     print(result, f"Promised cost {flex.offer.cost(point):.7g}", flow_verdict(flow), sep="\n")
     if not result.optimized:
-        print("This is the certified policy's dispatch, which need not be the cheapest.")
+        print(BY_POLICY)
     save_grid(dispatched, folder.file("dispatched.json"))
     folder.devices(result.devices, grid.net)
     folder.chart(plot_region(flex, ax=canvas.offscreen(), setpoint=result), "setpoint")
@@ -80,7 +75,7 @@ def disaggregate(args: Namespace, flex: PortFlexibility, grid: inputs.Opened, fo
 
 
 def _head(flex: PortFlexibility) -> dict[str, Any]:
-    return {"buses": flex.buses, "model": "ac", "guarantee": "certified"}
+    return {"buses": flex.buses} | promise("ac")
 
 
 def read_setpoints(path: Path) -> tuple[Table, list[str | None]]:

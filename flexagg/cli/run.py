@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from flexagg.cli import console, horizon, inputs
 from flexagg.cli.folder import REDISPATCH, REPORT, WORKBOOK, Folder
-from flexagg.cli.verdict import exit_status
+from flexagg.cli.verdict import exit_status, worst_mismatch
 from flexagg.grid.rules.plan import declares_flexibility
 from flexagg.grid.tree import partition
 from flexagg.grid.writeback import save_grid
@@ -55,5 +55,4 @@ def main(args: Namespace) -> int:
     page = run_page(result, devices, outlines=args.outlines, present=present)
     folder.report(page, result.model)
     folder.finish(result.summary | {"present_state": flow_summary(present)} | grid.record)
-    missed = result.interfaces[["mismatch_mw", "mismatch_mvar"]].abs().to_numpy(dtype=float).max(initial=0.0)
-    return exit_status(result.power_flow, result.model, missed)
+    return exit_status(result.power_flow, result.model, worst_mismatch(result.interfaces))

@@ -1,5 +1,7 @@
 """What the closing power flow means for a command's exit status."""
 
+import pandas as pd
+
 from flexagg.cli import console
 from flexagg.grid.closing import ClosingFlow, check_dispatch
 from flexagg.grid.columns import Net
@@ -10,6 +12,7 @@ from flexagg.offers.coupling import COLUMNS
 from flexagg.operations.schedules import ClosingFlows
 from flexagg.wording import count
 
+BY_POLICY = "This is the certified policy's dispatch, which need not be the cheapest."
 _LISTED = 5
 _MISSED_MVA = 1e-3  # far beyond what the solvers' tolerances explain
 
@@ -38,6 +41,10 @@ def exit_status(flow: ClosingFlow | ClosingFlows, model: str, missed_mva: float 
     lines += ["summary.json lists them all."] * (len(flow.violations) > _LISTED)
     console.tell("\n  ".join(lines))
     return int(failed)
+
+
+def worst_mismatch(interfaces: pd.DataFrame) -> float:
+    return float(interfaces[["mismatch_mw", "mismatch_mvar"]].abs().to_numpy(dtype=float).max(initial=0.0))
 
 
 def no_room_left(actual: object) -> str:

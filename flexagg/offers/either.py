@@ -1,5 +1,6 @@
 """Read and write an offer of whichever kind it is: at one interconnection, at several, or for a horizon."""
 
+import os
 from typing import Any
 
 from flexagg.offers import horizon_format, horizon_offer, offer, offer_format, port_offer
@@ -16,6 +17,11 @@ def load_any(path: PathLike) -> AnyOffer | horizon_offer.HorizonOffer:
     data = offer_format.read(path)
     timed = offer_format.is_of_horizon(data, path)
     return horizon_offer.decoded(data, path) if timed else decoded(data, path)
+
+
+def opened(given: object) -> object:
+    """The offer in a file. Anything but a path stays as it is."""
+    return load_any(given) if isinstance(given, str | os.PathLike) else given
 
 
 def decoded(data: Any, source: object) -> AnyOffer:

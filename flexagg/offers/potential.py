@@ -73,9 +73,14 @@ def room(offer: Offer, vm_pu: float | None = None) -> Room | None:
     if offer.operating_point is None:
         return None
     points = _at_voltage(offer, vm := usual_voltage(offer) if vm_pu is None else vm_pu)
-    present = np.array([offer.operating_point.p_mw, 0.0 if offer.model == "dc" else offer.operating_point.q_mvar])
     tolerances = np.array([offer.tolerance_mw, offer.tolerance_mvar])
-    return Room(present, points.min(axis=0), points.max(axis=0), tolerances, vm)
+    return Room(present_powers(offer), points.min(axis=0), points.max(axis=0), tolerances, vm)
+
+
+def present_powers(offer: Offer) -> Floats:
+    """The P and Q of its operating point, which it must have. A DC offer lies on the P axis."""
+    assert offer.operating_point is not None
+    return np.array([offer.operating_point.p_mw, 0.0 if offer.model == "dc" else offer.operating_point.q_mvar])
 
 
 def potentials(offers: Iterable[Offer | None]) -> "pd.DataFrame":

@@ -50,3 +50,8 @@ def voltage_range(vm_pu: Any) -> tuple[float, float]:
 def guarantee(model: str) -> str:
     """The word for a model's results in every stored format."""
     return "certified" if model == "ac" else "none"
+
+
+def promise(model: str) -> dict[str, str]:
+    """How each summary begins."""
+    return {"model": model, "guarantee": guarantee(model)}

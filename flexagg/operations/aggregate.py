@@ -1,6 +1,7 @@
 """`aggregate`: make a feeder's offer, or open and prove a stored one."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
@@ -24,6 +25,7 @@ from flexagg.operations import archive, horizon_archive
 from flexagg.operations.feeders import asked_of, swept
 from flexagg.operations.flexibility import Flexibility
 from flexagg.operations.horizon_aggregate import aggregate_horizon
+from flexagg.operations.horizon_archive import StoredHorizon
 from flexagg.operations.horizon_flexibility import HorizonFlexibility
 from flexagg.operations.port_flexibility import PortFlexibility
 from flexagg.operations.port_ranges import asked_ranges
@@ -211,10 +213,8 @@ def load_flexibility(folder: PathLike, *, grid: Net | None = None) -> Flexibilit
         InputError: A file is missing or damaged.
         CertificateError: The grid, the offer or the certificate has been changed.
     """
-    with one_thread():
-        if "steps" in (opened := archive.open_folder(folder, grid)).header:
-            return HorizonFlexibility(horizon_archive.read(opened))
-        stored = archive.read(opened)
+    if isinstance(stored := _stored(folder, grid), StoredHorizon):
+        return HorizonFlexibility(stored)
     return PortFlexibility(stored) if stored.root.subsystem.ports else Flexibility(*stored)
 
 
@@ -230,20 +230,22 @@ def verify(
     Raises:
         CertificateError: The proof does not hold.
     """
-    with one_thread():
-        if "steps" in (opened := archive.open_folder(folder, grid)).header:
-            return _proven_horizon(horizon_archive.read(opened), offer)
-        stored = archive.read(opened)
+    if isinstance(stored := _stored(folder, grid), StoredHorizon):
+        return _proven_horizon(stored, offer)
     if isinstance(offer, HorizonOffer):
-        raise CertificateError(f"The offer is for a horizon, but {opened.path} certifies one time.")
+        raise CertificateError(f"The offer is for a horizon, but {Path(folder, 'certificate.npz')} certifies one time.")
     proven = stored.region.offer if offer is None else offer if isinstance(offer, AnyOffer) else load_offer(offer)
     archive.prove(stored.region, proven, stored.root.name)
     return proven
 
 
-def _proven_horizon(
-    stored: horizon_archive.StoredHorizon, offer: AnyOffer | HorizonOffer | PathLike | None
-) -> HorizonOffer:
+def _stored(folder: PathLike, grid: Net | None) -> archive.Stored | StoredHorizon:
+    with one_thread():
+        opened = archive.open_folder(folder, grid)
+        return horizon_archive.read(opened) if "steps" in opened.header else archive.read(opened)
+
+
+def _proven_horizon(stored: StoredHorizon, offer: AnyOffer | HorizonOffer | PathLike | None) -> HorizonOffer:
     if isinstance(offer, AnyOffer):
         raise CertificateError("The certificate is for a horizon, but the offer is for one time.")
     if offer is not None:

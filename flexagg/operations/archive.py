@@ -260,15 +260,16 @@ def _restored(
     nodes, children = part.contents(below)
     if entry["offer"] is None:
         return Summary(None, entry["reason"], nodes, children)
+    shrunk = tuple(map(str, entry.get("shrunk", ())))
     if part.sharing is not None:
         feeding = Feeding(*part.assembled(nodes, children), part.sharing)
-        return Summary(_restored_step(part, feeding, entry, under(part.name, arrays)), "", nodes, children)
+        step = _restored_step(part, feeding, entry, under(part.name, arrays))
+        return Summary(replace(step, shrunk=shrunk), "", nodes, children)
     offer = decoded(entry["offer"], path)
     if offer.model != model:
         raise CertificateError(f"{path} has been changed: the offer at {part.name} is not of the {model} model.")
     if isinstance(offer, PortOffer) != bool(part.subsystem.ports):
         raise CertificateError(f"{path} has been changed: the offer at {part.name} is for other interconnections.")
-    shrunk = tuple(map(str, entry.get("shrunk", ())))
     if isinstance(offer, PortOffer):
         meshed = PortRegion(offer, unpacked_ports(part.port_grid(below), under(part.name, arrays)), shrunk=shrunk)
         prove(meshed, offer, part.name)
@@ -306,7 +307,7 @@ def _restored_step(part: Part, feeding: Feeding, entry: dict[str, Any], arrays: 
     except CertificateError as error:
         raise CertificateError(f"The certificate at {part.name} does not hold: {error}.") from None
     certificate.forget_mesh()
-    return ModalRegion(offer, certificate, part.allowed, shrunk=tuple(map(str, entry.get("shrunk", ()))))
+    return ModalRegion(offer, certificate, part.allowed)
 
 
 def prove(region: Region, offer: AnyOffer, name: str) -> None:

@@ -1,7 +1,6 @@
 """`offers_as_loads`: a box of each offer as a controllable load, for pandapower's own OPF."""
 
 import copy
-import os
 from collections.abc import Mapping
 from numbers import Integral
 
@@ -16,7 +15,7 @@ from flexagg.errors import InputError, NoSolutionError
 from flexagg.grid.columns import Net, controllable, flags, numbers, require_net
 from flexagg.offers import shapes
 from flexagg.offers.coupling import from_model, level
-from flexagg.offers.either import load_any
+from flexagg.offers.either import opened
 from flexagg.offers.offer import Offer, terms_of
 from flexagg.output import PathLike
 from flexagg.sets.polytope import Polytope
@@ -60,7 +59,7 @@ def offers_as_loads(net: Net, offers: Mapping[int, Offer | PathLike]) -> Net:
 
 
 def _single(bus: int, given: object) -> Offer:
-    offer = load_any(given) if isinstance(given, str | os.PathLike) else given
+    offer = opened(given)
     if not isinstance(offer, Offer):
         hint = (
             "Did you mean .offer?"

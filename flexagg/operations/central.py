@@ -29,12 +29,7 @@ class CentralResult(Dispatched):
     seconds: float  # to build and solve the OPF
 
     def __repr__(self) -> str:
-        caveat = "" if self.model == "ac" else "; no AC guarantee"
-        headline = (
-            f"Central optimum ({self.model}{caveat}): cost {self.cost:.7g}, {len(self._setpoints)} units, "
-            f"{self.variables} variables, {self.constraints} constraints, solved in {self.seconds:.2f} s"
-        )
-        return "\n".join([headline, *rounding_notes(self)])
+        return "\n".join([_headline(self, "", f"{len(self._setpoints)} units, "), *rounding_notes(self.rounded_taps)])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +41,15 @@ class CentralSchedule(Schedule[CentralResult]):
     seconds: float
 
     def _headline(self) -> str:
-        caveat = "" if self.model == "ac" else "; no AC guarantee"
-        return (
-            f"Central optimum ({self.model}{caveat}) for {self._span()}: cost {self.cost:.7g}, "
-            f"{self.variables} variables, {self.constraints} constraints, solved in {self.seconds:.2f} s"
-        )
+        return _headline(self, f" for {self._span()}", "")
+
+
+def _headline(result: CentralResult | CentralSchedule, span: str, units: str) -> str:
+    caveat = "" if result.model == "ac" else "; no AC guarantee"
+    return (
+        f"Central optimum ({result.model}{caveat}){span}: cost {result.cost:.7g}, {units}"
+        f"{result.variables} variables, {result.constraints} constraints, solved in {result.seconds:.2f} s"
+    )
 
 
 @overload

@@ -23,7 +23,7 @@ from flexagg.grid.relay_states import Elsewhere
 from flexagg.offers.coupling import COLUMNS
 from flexagg.offers.offer import Offer
 from flexagg.offers.port_offer import PortOffer
-from flexagg.offers.settings import Settings, guarantee
+from flexagg.offers.settings import Settings, promise
 from flexagg.operations.flexibility import Flexibility
 from flexagg.operations.identity import identity
 from flexagg.operations.outcome import Forecast, within_available
@@ -198,10 +198,8 @@ class Coordination(Dispatched):
     @property
     def summary(self) -> dict[str, Any]:
         """The main figures, in JSON's types."""
-        worst = self._interfaces.filter(like="mismatch").abs().max().astype(float)
         return {
-            "model": self.model,
-            "guarantee": guarantee(self.model),
+            **promise(self.model),
             "cost": self.cost,
             "central_cost": self.central_cost,
             "gap_percent": self.gap_percent,
@@ -211,8 +209,7 @@ class Coordination(Dispatched):
             "binding": list(self.binding),
             **tap_summary(self),
             **({"relays": notes} if (notes := relay_notes(self)) else {}),
-            "power_flow": flow_summary(self.power_flow)
-            | {f"max_{name}": value if len(self._interfaces) else 0.0 for name, value in worst.items()},
+            "power_flow": flow_summary(self.power_flow) | mismatch_figures(self._interfaces),
             "root_opf": vars(self._effort).copy(),
             "seconds": self._seconds,
         }
@@ -248,17 +245,22 @@ class Coordination(Dispatched):
         return [*map(Names(self.power_flow.net), lines + [f"Left out: {text}" for text in self._left_out])]
 
     def _headline(self) -> str:
-        count = self._interfaces["name"].nunique()
-        offers = plural(count, "offer")
-        offers = "robust " * ("deviation_mw" in self._interfaces) + offers
-        kind = f"certified {offers}" if self.model == "ac" else f"{self.model} {offers} (no AC guarantee)"
-        gap = gap_text(self.cost, self.central_cost)
-        return f"One-shot dispatch over {count} {kind}: cost {self.cost:.7g}{gap}"
+        return f"One-shot dispatch {cost_text(self._interfaces, self.model, self.cost, self.central_cost)}"
 
     def _verdict(self) -> str:
-        figures = self.summary["power_flow"]
-        mismatch = np.fmax(figures["max_mismatch_mw"], figures["max_mismatch_mvar"])
-        return flow_verdict(self.power_flow) + f", interfaces within {mismatch:.1g} MVA" * self.power_flow.converged
+        return flow_verdict(self.power_flow) + mismatch_text(self.summary["power_flow"])
+
+
+def mismatch_figures(interfaces: pd.DataFrame) -> dict[str, float]:
+    """For a summary's power_flow."""
+    worst = interfaces.filter(like="mismatch").astype(float).abs().max()
+    return {f"max_{name}": value if len(interfaces) else 0.0 for name, value in worst.items()}
+
+
+def mismatch_text(figures: Mapping[str, Any]) -> str:
+    """From a summary's power_flow, for the end of a verdict."""
+    mismatch = np.fmax(figures["max_mismatch_mw"], figures["max_mismatch_mvar"])
+    return f", interfaces within {mismatch:.1g} MVA" if figures["converged"] else ""
 
 
 def gap_percent(cost: float, central: float | None) -> float | None:
@@ -269,11 +271,15 @@ def gap_percent(cost: float, central: float | None) -> float | None:
     return 100 * (cost - central) / abs(central)
 
 
-def gap_text(cost: float, central: float | None) -> str:
-    """For the end of a headline."""
+def cost_text(interfaces: pd.DataFrame, model: str, cost: float, central: float | None) -> str:
+    """The end of a headline."""
+    count = interfaces["name"].nunique()
+    offers = "robust " * ("deviation_mw" in interfaces) + plural(count, "offer")
+    kind = f"certified {offers}" if model == "ac" else f"{model} {offers} (no AC guarantee)"
+    text = f"over {count} {kind}: cost {cost:.7g}"
     if (gap := gap_percent(cost, central)) is not None:
-        return f", {gap:.3f} % above the central optimum"
-    return "" if central is None else ", where the central optimum costs nothing"
+        return f"{text}, {gap:.3f} % above the central optimum"
+    return text + ", where the central optimum costs nothing" * (central is not None)
 
 
 def relay_notes(result: Coordination) -> list[str]:
@@ -285,7 +291,10 @@ def relay_notes(result: Coordination) -> list[str]:
 def tap_notes(result: Coordination) -> list[str]:
     """Which figures rest on rounded taps, and what a relay could still break."""
     compared = result.central_cost is not None and bool(tap_summary(result))
-    notes = rounding_notes(result) + ["The central optimum has rounded taps, so it is no lower bound."] * compared
+    notes = (
+        rounding_notes(result.rounded_taps)
+        + ["The central optimum has rounded taps, so it is no lower bound."] * compared
+    )
     return [*map(Names(result.power_flow.net), notes + relay_notes(result))]
 
 

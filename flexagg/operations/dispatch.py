@@ -1,11 +1,10 @@
 """`dispatch`: the parent's OPF, with nothing of its children but their offers."""
 
-import os
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, TypeAlias, overload
 
-from flexagg.errors import InputError, NoSolutionError
+from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.grid.convert import to_network
 from flexagg.grid.horizon import Profiles
@@ -13,12 +12,19 @@ from flexagg.grid.names import naming
 from flexagg.grid.ratings import watch_assumed_ratings
 from flexagg.network.controls import ChildOffer
 from flexagg.network.ports import PortChild
-from flexagg.offers.either import AnyOffer, load_any
+from flexagg.offers.either import AnyOffer, opened
 from flexagg.offers.horizon_offer import HorizonOffer
 from flexagg.offers.port_offer import PortOffer
 from flexagg.operations.fixed_taps import blaming_fixed_taps
 from flexagg.operations.horizon_parent import ParentSchedule, dispatch_horizon
-from flexagg.operations.parent import ParentDispatch, parent_dispatch, place_name, placed_child, warn_of_doubles
+from flexagg.operations.parent import (
+    ParentDispatch,
+    blaming_the_offers,
+    parent_dispatch,
+    place_name,
+    placed_child,
+    warn_of_doubles,
+)
 from flexagg.operations.robustness import warn_of_unguarded
 from flexagg.output import PathLike
 from flexagg.solvers.threads import one_thread
@@ -64,11 +70,8 @@ def dispatch(
         meshed = tuple(child for child in placed if isinstance(child, PortChild))
         warn_of_doubles(net, network, loaded)
         warn_of_unguarded(network, "The parent's OPF")
-        try:
-            with blaming_fixed_taps(net, model, children=children, meshed=meshed):
-                own, _, binding, _ = root_delivery(network, children, model, meshed)
-        except NoSolutionError as error:
-            raise NoSolutionError(f"The OPF has no solution over the offers. {error}") from None
+        with blaming_the_offers(), blaming_fixed_taps(net, model, children=children, meshed=meshed):
+            own, _, binding, _ = root_delivery(network, children, model, meshed)
         limits.append(binding)
     return parent_dispatch(network, loaded, own, binding, model)
 
@@ -87,7 +90,7 @@ def _buses(key: Any) -> tuple:
 
 
 def _offer(buses: tuple[int, ...], given: object) -> AnyOffer | HorizonOffer:
-    offer, name = load_any(given) if isinstance(given, str | os.PathLike) else given, place_name(buses)
+    offer, name = opened(given), place_name(buses)
     if not isinstance(offer, AnyOffer | HorizonOffer):
         raise InputError(f"At {name}, give an Offer or a path, not a {type(given).__name__}. Did you mean .offer?")
     if (needed := offer.interconnections if isinstance(offer, PortOffer) else 1) != len(buses):

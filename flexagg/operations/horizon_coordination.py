@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexagg import display
 from flexagg.arrays import Floats
 from flexagg.grid.names import Names
 from flexagg.network.storage import Batteries, Fleet
 from flexagg.offers.horizon_offer import HorizonOffer, horizon_offer
 from flexagg.offers.offer import Offer
-from flexagg.offers.settings import guarantee
-from flexagg.operations.coordination import Coordination, gap_percent, gap_text, relay_notes
+from flexagg.offers.settings import promise
+from flexagg.operations.coordination import (
+    Coordination,
+    cost_text,
+    gap_percent,
+    mismatch_figures,
+    mismatch_text,
+    relay_notes,
+)
 from flexagg.operations.schedules import ClosingFlows, Schedule, flows_summary, horizon_summary, judged, with_batteries
 from flexagg.subsystems.sweeps import Effort
 from flexagg.subsystems.tree import Part, Summary
-from flexagg.wording import count, first_lines
+from flexagg.wording import first_lines
 
 _LISTED = 5
 
@@ -72,29 +78,24 @@ class HorizonCoordination(Schedule[Coordination]):
     def summary(self) -> dict[str, Any]:
         """The main figures, in JSON's types."""
         interfaces = self.interfaces
-        worst = interfaces.filter(like="mismatch").astype(float).abs().max()
         kept = self.kept.groupby(["name", "parent", "reason"], sort=False).size().rename("steps").reset_index()
         steps = zip(self.times, self._steps, strict=True)
         relays = [f"{time}: {note}" for time, step in steps for note in relay_notes(step)]
         return {
-            "model": self.model,
-            "guarantee": guarantee(self.model),
+            **promise(self.model),
             **horizon_summary(self),
             "central_cost": self.central_cost,
             "gap_percent": self.gap_percent,
             "interfaces": interfaces["name"].nunique(),
             "kept_in_parent": kept.to_dict("records"),
             **({"relays": relays} if relays else {}),
-            "power_flow": flows_summary(self.power_flow)
-            | {f"max_{name}": value if len(interfaces) else 0.0 for name, value in worst.items()},
+            "power_flow": flows_summary(self.power_flow) | mismatch_figures(interfaces),
             "root_opf": vars(self._effort).copy(),
             "seconds": self._seconds,
         }
 
     def _headline(self) -> str:
-        offers = count(self.interfaces["name"].nunique(), "certified offer")
-        gap = gap_text(self.cost, self.central_cost)
-        return f"One-shot schedule for {self._span()} over {offers}: cost {self.cost:.7g}{gap}"
+        return f"One-shot schedule for {self._span()} {cost_text(self.interfaces, 'ac', self.cost, self.central_cost)}"
 
     def _lines(self) -> list[str]:
         summary, names = self.summary, Names(self._horizon.base)
@@ -103,12 +104,11 @@ class HorizonCoordination(Schedule[Coordination]):
             for one in summary["kept_in_parent"]
         ]
         relays = summary.get("relays", [])
-        mismatch = np.fmax(*(summary["power_flow"][f"max_mismatch_{unit}"] for unit in ("mw", "mvar")))
-        verdict = repr(self.power_flow) + f", interfaces within {mismatch:.1g} MVA" * self.power_flow.converged
+        verdict = repr(self.power_flow) + mismatch_text(summary["power_flow"])
         return [*super()._lines(), *map(names, first_lines(kept, _LISTED) + first_lines(relays, _LISTED)), verdict]
 
-    def _repr_html_(self) -> str:
-        return "".join(map(display.paragraph, self._lines())) + display.table(self.interfaces)
+    def _shown(self) -> pd.DataFrame:
+        return self.interfaces
 
 
 def unpinned_offer(result: HorizonCoordination, step: int, name: str) -> Offer:

@@ -8,9 +8,8 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from flexagg import display
 from flexagg.arrays import Floats
-from flexagg.errors import InputError, NoSolutionError
+from flexagg.errors import InputError
 from flexagg.grid.columns import Net
 from flexagg.grid.horizon import Horizon, Profiles
 from flexagg.grid.names import naming
@@ -19,7 +18,14 @@ from flexagg.grid.ratings import watch_assumed_ratings
 from flexagg.offers.horizon_offer import HorizonOffer, horizon_terms
 from flexagg.offers.offer import Offer, as_child
 from flexagg.offers.port_offer import PortOffer
-from flexagg.operations.parent import ParentDispatch, parent_dispatch, place_name, warn_of_doubles
+from flexagg.operations.parent import (
+    ParentDispatch,
+    blaming_the_offers,
+    parent_dispatch,
+    place_name,
+    promised_text,
+    warn_of_doubles,
+)
 from flexagg.operations.robustness import warn_of_unguarded
 from flexagg.operations.schedules import Schedule, with_batteries
 from flexagg.operations.steps import root_schedule, root_steps
@@ -27,7 +33,6 @@ from flexagg.pools.steps import during
 from flexagg.solvers.threads import one_thread
 from flexagg.subsystems.horizon_opf import Group
 from flexagg.subsystems.own_opf import Problem
-from flexagg.wording import count
 
 Place = tuple[int, ...]
 
@@ -46,15 +51,10 @@ class ParentSchedule(Schedule[ParentDispatch]):
 
     def _headline(self) -> str:
         table = self.setpoints
-        text = (
-            f"Schedule for {self._span()} over {count(table.bus.nunique(), 'offer')}: cost {self.cost:.7g}, as promised"
-        )
-        if table[["tolerance_mw", "tolerance_mvar"]].to_numpy().any():
-            text += ". Flat offers may deliver off by their tolerances, and no margin has been kept for that"
-        return text
+        return f"Schedule for {self._span()} {promised_text(table.bus.nunique(), self.cost, table)}"
 
-    def _repr_html_(self) -> str:
-        return "".join(map(display.paragraph, self._lines())) + display.table(self.setpoints)
+    def _shown(self) -> pd.DataFrame:
+        return self.setpoints
 
 
 def dispatch_horizon(
@@ -77,10 +77,8 @@ def dispatch_horizon(
         groups = [
             Group(horizon_terms(offer).batteries, frozenset([place_name(place)])) for place, offer in tied.items()
         ]
-        try:
+        with blaming_the_offers():
             planned, _ = root_schedule(horizon, problems, groups + Group.of_own(stores))
-        except NoSolutionError as error:
-            raise NoSolutionError(f"The OPF has no solution over the offers. {error}") from None
         limits += [one.binding for one in planned]
         levels = {place: np.array([one.levels[k] for one in planned]) for k, place in enumerate(tied)}
         results = []

@@ -1,6 +1,5 @@
 """`add_offer`: any offer as constraints and a cost in a Pyomo model that is not ours."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -15,7 +14,7 @@ from flexagg.arrays import Floats
 from flexagg.errors import InputError, NoSolutionError, OutsideOfferError
 from flexagg.network.ports import LEEWAY
 from flexagg.offers.coupling import DC_Q_MVAR, DC_VM_PU
-from flexagg.offers.either import load_any
+from flexagg.offers.either import opened
 from flexagg.offers.embedding import Energy, add_modal
 from flexagg.offers.horizon_offer import HorizonOffer, horizon_terms, table_of
 from flexagg.offers.offer import Offer, terms_of
@@ -105,9 +104,9 @@ def add_offer(
         InputError: A quantity is missing, or there are too few or too many.
         NoSolutionError: A voltage is given as a number that the offer does not reach.
     """
-    offer = load_any(offer) if isinstance(offer, str | os.PathLike) else offer
-    if not isinstance(offer, Offer | PortOffer | HorizonOffer):
+    if not isinstance(found := opened(offer), Offer | PortOffer | HorizonOffer):
         raise InputError(f"add_offer takes an offer or a path, not a {type(offer).__name__}. Did you mean .offer?")
+    offer = found
     if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
         raise InputError(f"add_offer takes a Pyomo ConcreteModel or a block of one, not a {type(model).__name__}.")
     if vm_pu is not None and vm_squared_pu is not None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from flexagg import display
 from flexagg.arrays import Floats
+from flexagg.errors import NoSolutionError
 from flexagg.grid.columns import Net, flags
 from flexagg.grid.convert import to_network
 from flexagg.grid.dependence import add_loads
@@ -111,20 +113,33 @@ class ParentDispatch(Dispatched):
     def __repr__(self) -> str:
         shown = self._table.filter(["bus", *COLUMNS, "va_degree", "promised_cost"])
         table = shown.to_string(index=False, max_rows=20, na_rep="" if self._points else "NaN")
-        return "\n".join([self._headline(), table, *rounding_notes(self)])
+        return "\n".join([self._headline(), table, *rounding_notes(self.rounded_taps)])
 
     def _repr_html_(self) -> str:
-        notes = map(display.paragraph, rounding_notes(self))
+        notes = map(display.paragraph, rounding_notes(self.rounded_taps))
         return "".join([display.paragraph(self._headline()), display.table(self._table), *notes])
 
     def _headline(self) -> str:
         offers = len(self._table) - sum(len(buses) - 1 for buses in self._points)
-        text = f"Dispatch over {count(offers, 'offer')}: cost {self.cost:.7g}, as promised"
-        if self._table[["tolerance_mw", "tolerance_mvar"]].to_numpy().any():
-            text += ". Flat offers may deliver off by their tolerances, and no margin has been kept for that"
-        if "deviation_mw" in self._table:
-            text += ". Robust offers may deviate at fixed set-points, and no margin has been kept for that"
-        return text + display.caveat(self.model)
+        return f"Dispatch {promised_text(offers, self.cost, self._table)}{display.caveat(self.model)}"
+
+
+def promised_text(offers: int, cost: float, setpoints: pd.DataFrame) -> str:
+    """The end of a headline."""
+    text = f"over {count(offers, 'offer')}: cost {cost:.7g}, as promised"
+    if setpoints[["tolerance_mw", "tolerance_mvar"]].to_numpy().any():
+        text += ". Flat offers may deliver off by their tolerances, and no margin has been kept for that"
+    if "deviation_mw" in setpoints:
+        text += ". Robust offers may deviate at fixed set-points, and no margin has been kept for that"
+    return text
+
+
+@contextmanager
+def blaming_the_offers() -> Iterator[None]:
+    try:
+        yield
+    except NoSolutionError as error:
+        raise NoSolutionError(f"The OPF has no solution over the offers. {error}") from None
 
 
 def parent_dispatch(

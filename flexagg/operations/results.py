@@ -190,9 +190,9 @@ def with_deviations(table: pd.DataFrame, offers: Sequence[object]) -> pd.DataFra
     return table.assign(**{name: [getattr(offer, name, float("nan")) for offer in robust] for name in names})
 
 
-def rounding_notes(result: Dispatched) -> list[str]:
+def rounding_notes(taps: Sequence[str]) -> list[str]:
     """One sentence, or none."""
-    names = listing(result.rounded_taps, _LISTED)
+    names = listing(taps, _LISTED)
     return [f"The positions of {names} come from rounding a relaxation, so cheaper ones may exist."] * bool(names)
 
 

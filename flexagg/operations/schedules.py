@@ -20,15 +20,21 @@ from flexagg.grid.stores import Gauge, energy_difference, gauge_of
 from flexagg.network.storage import Stores
 from flexagg.offers.coupling import COLUMNS
 from flexagg.offers.horizon_offer import battery_columns
-from flexagg.operations.results import Dispatch, Dispatched, flow_summary, flow_verdict, refuse_other_grid
+from flexagg.operations.results import (
+    Dispatch,
+    Dispatched,
+    flow_summary,
+    flow_verdict,
+    refuse_other_grid,
+    rounding_notes,
+)
 from flexagg.times import step_of
-from flexagg.wording import count, listing
+from flexagg.wording import count
 
 Step = TypeVar("Step", bound=Dispatched)
 
 _TOLERANCE_MWH = 1e-5  # as for powers in the closing power flow
 _ROUNDING_MWH = 1e-7
-_LISTED = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -185,16 +191,17 @@ class Schedule(Generic[Step]):
             lines.append(
                 f"{count(len(self._stores), 'storage')}: {charged:.4g} MWh charged, {discharged:.4g} MWh discharged"
             )
-        if taps := self.rounded_taps:
-            named = Names(self._horizon.base)(listing(taps, _LISTED))
-            lines.append(f"The positions of {named} come from rounding, so cheaper ones may exist.")
-        return lines
+        return [*lines, *map(Names(self._horizon.base), rounding_notes(self.rounded_taps))]
+
+    def _shown(self) -> pd.DataFrame:
+        """The table that a notebook shows."""
+        return self.devices
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
 
     def _repr_html_(self) -> str:
-        return "".join(map(display.paragraph, self._lines())) + display.table(self.devices)
+        return "".join(map(display.paragraph, self._lines())) + display.table(self._shown())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -37,12 +37,12 @@ def share(offer: Offer, slices: Sequence["Slice"], devices: Units) -> Share:
         return Share(_ratio(offer, slices, lambda _: 1.0), "point")
     if offer.is_flat and _is_line(slices, devices, axis, length):
         return Share(_ratio(offer, slices, partial(_length, axis)), "range")
-    return Share(_ratio(offer, slices, _area), "volume" if len(slices) > 1 else "area")
+    return Share(_ratio(offer, slices, area), "volume" if len(slices) > 1 else "area")
 
 
 def _is_line(slices: Sequence["Slice"], devices: Units, axis: int, length: float) -> bool:
     across = (devices.max_q - devices.min_q, devices.max_p - devices.min_p)[axis].sum()
-    width = max(_area(one.points) for one in slices) / length
+    width = max(area(one.points) for one in slices) / length
     return width <= length * (_LINE_WITH_LOSSES if across <= _LINE * length else _LINE)
 
 
@@ -57,10 +57,10 @@ def _offered(offer: Offer, vm: float, size: Callable[[Floats], float]) -> float:
         section = offer.slice(vm)
     except NoSolutionError:
         return 0.0
-    return section.size if size is _area else size(terms_of(section).corners)  # a round offer is more than its corners
+    return section.size if size is area else size(terms_of(section).corners)  # a round offer is more than its corners
 
 
-def _area(points: Floats) -> float:
+def area(points: Floats) -> float:
     return float(shapely.Polygon(points).area) if len(points) > 2 else 0.0
 
 

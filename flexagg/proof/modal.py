@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from flexagg.proof.deviation import Effect
 from flexagg.proof.enclosure import ROUNDING
 from flexagg.proof.layers import Layered, Tiers
 from flexagg.proof.mesh import VM_AXIS
-from flexagg.proof.patch import Patch, are_finite, check_limits, check_vertices
+from flexagg.proof.patch import Claims, Patch, are_finite, check_limits, check_vertices
 from flexagg.proof.union import Rows
 from flexagg.proof.winding import Windings
 from flexagg.sets.polytope import Polytope
@@ -62,7 +62,7 @@ class Offered(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ModalCertificate:
+class ModalCertificate(Claims):
     """Claims, all of which `check` tests against the feeder. The first axis of the operating points is the layer.
 
     Attributes:
@@ -88,9 +88,6 @@ class ModalCertificate:
     @property
     def modes(self) -> Modes:
         return self.tiers.modes
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "mesh"}
 
     def forget_mesh(self) -> None:
         """It takes far more memory than the claims, and is worked out again if it is needed."""

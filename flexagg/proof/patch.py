@@ -23,8 +23,15 @@ from flexagg.proof.winding import Windings
 _VERTEX_MISMATCH = 1e-8  # MVA per MVA of the largest injection
 
 
+class Claims:
+    """They cross processes without their cached `mesh`, which is far larger and is worked out again."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "mesh"}
+
+
 @dataclass(frozen=True, eq=False)
-class Patch:
+class Patch(Claims):
     """Claims, all of which `prove` checks against the network.
 
     Attributes:
@@ -55,9 +62,6 @@ class Patch:
         )
         made.__dict__["mesh"] = mesh  # with the bounds that it has already worked out
         return made
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "mesh"}
 
     @cached_property
     def mesh(self) -> Mesh:

@@ -16,14 +16,13 @@ from flexagg.errors import InputError
 from flexagg.offers.offer import Offer
 from flexagg.offers.potential import usual_voltage
 from flexagg.report import canvas, section
+from flexagg.report.canvas import QUANTITIES, Entries
 from flexagg.report.section import Source
 from flexagg.report.timeline import Timeline, timeline
 from flexagg.wording import shortened
 
 BAND_SIZE = (9.0, 4.6)
-_QUANTITIES = {"p_mw": "P", "q_mvar": "Q"}
 _NAMED_TICKS, _NAMED_OFFERS = 30, 8
-_Entries = list[tuple[Artist, str]]
 
 
 def plot_band(
@@ -43,7 +42,7 @@ def plot_band(
         column: "p_mw" or "q_mvar".
         firm: The firm offer, whose range is marked.
     """
-    if column not in _QUANTITIES:
+    if column not in QUANTITIES:
         raise InputError(f"column must be 'p_mw' or 'q_mvar', not {column!r}.")
     needed = ["scenario", f"min_{column}", f"max_{column}"]
     if not isinstance(results, pd.DataFrame) or results.empty or not set(needed) <= set(results):
@@ -63,9 +62,9 @@ def plot_band(
         _name_ticks(ax, results.scenario.astype(str).tolist())
     else:
         times.mark(ax)
-    ax.set_ylabel(canvas.power_label(_QUANTITIES[column], shown=ax.get_ylim()))
+    ax.set_ylabel(canvas.power_label(QUANTITIES[column], shown=ax.get_ylim()))
     canvas.tidy_axes(ax)
-    canvas.heading(ax, title or f"Flexibility in {_QUANTITIES[column]}", canvas.metering())
+    canvas.heading(ax, title or f"Flexibility in {QUANTITIES[column]}", canvas.metering())
     canvas.legend_beside(ax, entries)
     return ax
 
@@ -103,7 +102,7 @@ def _offered(results: pd.DataFrame, column: str) -> Floats:
     return np.where(results["status"] == "ok", values, np.nan) if "status" in results else values
 
 
-def _draw_band(ax: Axes, steps: _Steps, low: Floats, high: Floats, as_bars: bool, label: str) -> _Entries:
+def _draw_band(ax: Axes, steps: _Steps, low: Floats, high: Floats, as_bars: bool, label: str) -> Entries:
     style: dict[str, Any] = {"facecolor": (canvas.BLUE, 0.25), "edgecolor": canvas.BLUE, "linewidth": 0.9}
     if as_bars:
         ax.use_sticky_edges = False
@@ -113,8 +112,8 @@ def _draw_band(ax: Axes, steps: _Steps, low: Floats, high: Floats, as_bars: bool
     return [(ax.fill_between(*steps.stairs(low), steps.stairs(high)[1], rasterized=len(low) > 2000, **style), label)]
 
 
-def _draw_points(ax: Axes, steps: _Steps, results: pd.DataFrame, column: str, as_bars: bool) -> _Entries:
-    entries: _Entries = []
+def _draw_points(ax: Axes, steps: _Steps, results: pd.DataFrame, column: str, as_bars: bool) -> Entries:
+    entries: Entries = []
     for name, label in ((f"present_{column}", "Operating point"), (column, "Sum of the set-points")):
         if name in results and not np.isnan(values := _offered(results, name)).all():
             if as_bars:
@@ -125,9 +124,9 @@ def _draw_points(ax: Axes, steps: _Steps, results: pd.DataFrame, column: str, as
     return entries
 
 
-def _draw_marks(ax: Axes, steps: _Steps, results: pd.DataFrame, missing: Bools) -> _Entries:
+def _draw_marks(ax: Axes, steps: _Steps, results: pd.DataFrame, missing: Bools) -> Entries:
     unsound = results.get("present_state", pd.Series("", results.index)).fillna("").to_numpy() != ""
-    entries: _Entries = []
+    entries: Entries = []
     for rows, marker, label in ((missing, "x", "No offer"), (unsound & ~missing, "^", "Present state beyond a limit")):
         if rows.any():
             bottom, place = np.full(rows.sum(), 0.02), ax.get_xaxis_transform()
@@ -196,7 +195,7 @@ def plot_overlay(
     return ax
 
 
-def _draw_offers(ax: Axes, named: dict[str, Offer], vm: float) -> _Entries:
+def _draw_offers(ax: Axes, named: dict[str, Offer], vm: float) -> Entries:
     """A few offers get a legend, and many a colour bar in their order."""
     names, few = [shortened(name, 30) for name in named], len(named) <= _NAMED_OFFERS
     scale = ScalarMappable(Normalize(0, max(len(named) - 1, 1)), colormaps["viridis"])

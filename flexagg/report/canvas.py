@@ -23,7 +23,8 @@ INK = "#222222"
 GREY = "#666666"
 RED = "#c1121f"
 _WIDEST = 62  # characters of a label in a legend of two columns
-Entries = Sequence[tuple[Artist, str]]
+QUANTITIES = {"p_mw": "P", "q_mvar": "Q"}
+Entries = list[tuple[Artist, str]]
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE, projection: str | None = None) -> Axes:
@@ -97,7 +98,7 @@ def zero_lines(ax: Axes) -> None:
             draw(0, color="#999999", linewidth=0.7, zorder=0.8)
 
 
-def legend_below(ax: Axes, entries: Entries, *, columns: int = 2, points: float = 36) -> None:
+def legend_below(ax: Axes, entries: Sequence[tuple[Artist, str]], *, columns: int = 2, points: float = 36) -> None:
     if columns == 2 and max((len(label) for _, label in entries), default=0) > _WIDEST:
         columns = 1
     shift = ScaledTranslation(0, -points / 72, ax.figure.dpi_scale_trans)
@@ -106,7 +107,7 @@ def legend_below(ax: Axes, entries: Entries, *, columns: int = 2, points: float 
     )
 
 
-def legend_beside(ax: Axes, entries: Entries) -> None:
+def legend_beside(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
     _legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -118,7 +119,7 @@ def warning(ax: Axes, lines: Sequence[str]) -> None:
     legend.get_title().set(color=RED, fontsize=8.5, fontweight="bold", multialignment="center")
 
 
-def _legend(ax: Axes, entries: Entries, **place: Any) -> None:
+def _legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **place: Any) -> None:
     handles, labels = [handle for handle, _ in entries], [literal(label) for _, label in entries]
     # A label that begins with an underscore would be taken for a hidden one.
     labels = [f" {label}" if label.startswith("_") else label for label in labels]

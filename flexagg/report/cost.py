@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -11,6 +10,7 @@ from matplotlib.tri import Triangulation
 from flexagg.offers.offer import Offer
 from flexagg.offers.potential import usual_voltage
 from flexagg.operations.flexibility import Flexibility
+from flexagg.operations.share import area
 from flexagg.report import canvas, section
 from flexagg.report.section import Source
 
@@ -44,7 +44,7 @@ def plot_cost(
     promised, ax = _promised(offer, vm_pu), canvas.axes_or_new(ax)
     unit = canvas.literal(unit or section.names(source).cost_unit)
     canvas.tidy_axes(ax)
-    if section.area(section.corners_at(offer, vm_pu)) > 0:
+    if area(section.corners_at(offer, vm_pu)) > 0:
         _draw_map(ax, promised, table, unit)
         section.frame_view(ax, offer)
     else:
@@ -57,7 +57,7 @@ def plot_cost(
 def _promised(offer: Offer, vm: float) -> pd.DataFrame:
     """The promised cost on rings from the slice's middle to its edge."""
     corners = section.corners_at(offer, vm)
-    if section.area(corners) > 0:
+    if area(corners) > 0:
         edge = np.linspace(corners, np.roll(corners, -1, axis=0), max(2, 160 // len(corners)), endpoint=False)
         middle = corners.mean(axis=0)
         rings = middle + np.linspace(0, 1, _STEPS // 2)[1:, None, None] * (edge.reshape(-1, 2) - middle)
@@ -85,7 +85,7 @@ def _draw_map(ax: Axes, promised: pd.DataFrame, true: pd.DataFrame | None, unit:
     ax.figure.colorbar(filled, ax=ax, label=f"{'Promised' if true is None else 'True'} cost ({unit})", shrink=0.9)
     if true is None:
         return
-    entries: list[tuple[Artist, str]] = [(ax.plot(true.p_mw, true.q_mvar, ".", color=canvas.INK, ms=2)[0], "Samples")]
+    entries: canvas.Entries = [(ax.plot(true.p_mw, true.q_mvar, ".", color=canvas.INK, ms=2)[0], "Samples")]
     if np.ptp(promised.cost) > 0:
         ax.tricontour(_triangles(promised), promised.cost, levels, colors=canvas.RED, linestyles="--", linewidths=0.8)
         label = f"Promised cost at the same levels; off by up to {(true.promised_cost - true.cost).abs().max():.3g}"

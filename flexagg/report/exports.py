@@ -41,7 +41,7 @@ def export(source: Any, path: PathLike, *, table: str = "corners", deviation: bo
     An offer at several interconnections has too many corners to list, so those that reach furthest in the powers,
     voltages and angles are written, with a row for each interconnection. Its half-spaces are over its coordinates.
     """
-    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+    if Path(path).suffix.lower() not in (".csv", ".json"):
         raise InputError(f"{path}: an export is a .csv or a .json file.")
     require_choice("table", table, TABLES)
     if table == "redispatch":
@@ -51,13 +51,18 @@ def export(source: Any, path: PathLike, *, table: str = "corners", deviation: bo
     offer = section.offer_of(source)
     frame = _measured(_table(source, table), offer, deviation)
     labels = {"kind": _kind(offer.model, table), "reference": "deviation" if deviation else "absolute", "signs": SIGNS}
-    if suffix == ".csv":
-        tolerances = {"tolerance_mw": offer.tolerance_mw, "tolerance_mvar": offer.tolerance_mvar}
-        stated = (tolerances if any(tolerances.values()) else {}) | deviations(offer) if table != "outline" else {}
-        write_csv(frame.assign(**stated, **labels), path)
-    else:
-        write_json({"format": FORMAT, "version": VERSION, "table": table} | labels | _details(offer, frame), path)
+    tolerances = {"tolerance_mw": offer.tolerance_mw, "tolerance_mvar": offer.tolerance_mvar}
+    stated = (tolerances if any(tolerances.values()) else {}) | deviations(offer) if table != "outline" else {}
+    _write(path, table, frame.assign(**stated), labels, _details(offer, frame))
     return frame
+
+
+def _write(path: PathLike, table: str, frame: pd.DataFrame, labels: dict[str, str], details: dict[str, Any]) -> None:
+    """The labels go with both: the frame, for CSV, and the details, for JSON."""
+    if Path(path).suffix.lower() == ".csv":
+        write_csv(frame.assign(**labels), path)
+    else:
+        write_json({"format": FORMAT, "version": VERSION, "table": table} | labels | details, path)
 
 
 def export_redispatch(found: redispatch.Redispatch, path: PathLike) -> pd.DataFrame:
@@ -84,12 +89,9 @@ def _export_ports(offer: PortOffer, path: PathLike, table: str, deviation: bool)
         frame = pd.DataFrame(np.vstack([region.A, box, 0.0 - box]), columns=[f"a_{k + 1}" for k in range(len(box))])
         frame["b"] = np.r_[region.b, np.ones(2 * len(box))]
     labels = {"kind": "certified", "reference": "absolute", "signs": SIGNS}
-    if Path(path).suffix.lower() == ".csv":
-        write_csv(frame.assign(**labels), path)
-        return frame
     units = {name: unit for name, unit in zip(PORT_COLUMNS, PORT_UNITS, strict=True) if name in frame}
     details = {"units": units, "model": "ac", "provenance": offer.provenance, "rows": frame.to_dict("records")}
-    write_json({"format": FORMAT, "version": VERSION, "table": table} | labels | details, path)
+    _write(path, table, frame, labels, details)
     return frame
 
 

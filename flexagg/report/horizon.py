@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,12 +14,11 @@ from flexagg.grid.names import Names, with_name
 from flexagg.offers.horizon_offer import HorizonOffer, battery_columns, horizon_terms
 from flexagg.operations.schedules import HorizonDispatch, Schedule, horizon_behind, soc_at_start
 from flexagg.report import canvas
+from flexagg.report.canvas import QUANTITIES, Entries
 from flexagg.wording import count
 
 SIZE = (9.0, 4.2)
-_QUANTITIES = {"p_mw": "P", "q_mvar": "Q"}
 _TICKS, _NAMED = 9, 10
-_Entries = list[tuple[Artist, str]]
 
 
 def plot_schedule(
@@ -40,20 +38,20 @@ def plot_schedule(
         schedule: This offer's rows of the parent's `setpoints`, or the result of `disaggregate`.
         column: "p_mw" or "q_mvar".
     """
-    require_choice("column", column, tuple(_QUANTITIES))
+    require_choice("column", column, tuple(QUANTITIES))
     offer, ax = _offer_of(source), canvas.axes_or_new(ax, SIZE)
     terms, band = horizon_terms(offer), offer.band
     edges = _edges(terms.batteries.hours)
     low, high = (band[f"{end}_{column}"].to_numpy() for end in ("min", "max"))
     ax.use_sticky_edges = False
     style: dict[str, Any] = {"facecolor": (canvas.BLUE, 0.2), "edgecolor": canvas.BLUE, "linewidth": 0.9}
-    entries: _Entries = [(ax.stairs(high, edges, baseline=low, fill=True, **style), "Range of each step")]
+    entries: Entries = [(ax.stairs(high, edges, baseline=low, fill=True, **style), "Range of each step")]
     if schedule is not None:
         chosen = _rows(schedule, terms.times, [column])[:, 0]
         entries.append((ax.stairs(chosen, edges, baseline=None, color=canvas.INK, linewidth=1.8), "Schedule"))
-    ax.set_ylabel(canvas.power_label(_QUANTITIES[column], shown=ax.get_ylim()))
+    ax.set_ylabel(canvas.power_label(QUANTITIES[column], shown=ax.get_ylim()))
     _finish(
-        ax, terms.times, edges, entries, title or f"Certified flexibility in {_QUANTITIES[column]}", canvas.metering()
+        ax, terms.times, edges, entries, title or f"Certified flexibility in {QUANTITIES[column]}", canvas.metering()
     )
     return ax
 
@@ -71,7 +69,7 @@ def plot_energy(
     if isinstance(source, Schedule):
         return _states_of_charge(source, canvas.axes_or_new(ax, SIZE), title)
     terms, ax = horizon_terms(_offer_of(source)), canvas.axes_or_new(ax, SIZE)
-    batteries, entries = terms.batteries, _Entries()
+    batteries, entries = terms.batteries, Entries()
     edges, columns = _edges(batteries.hours), battery_columns(batteries)
     held = None if schedule is None else batteries.energy(_rows(schedule, terms.times, columns))[0]
     for k in range(len(batteries)):
@@ -97,7 +95,7 @@ def stacked(panels: int) -> list[Axes]:
 def _states_of_charge(result: Schedule, ax: Axes, title: str | None) -> Axes:
     (horizon, stores), edges = horizon_behind(result), _edges(result.hours)
     after = result.storage.soc_percent.to_numpy().reshape(len(horizon), len(stores))
-    states, names, entries = np.vstack([soc_at_start(result), after]), Names(horizon.base), _Entries()
+    states, names, entries = np.vstack([soc_at_start(result), after]), Names(horizon.base), Entries()
     if len(stores) <= _NAMED:
         for index, state in zip(stores.index.tolist(), states.T, strict=True):
             entries.append(
@@ -138,7 +136,7 @@ def _edges(hours: Floats) -> Floats:
     return np.append(0.0, np.cumsum(hours))
 
 
-def _finish(ax: Axes, times: Sequence[str], edges: Floats, entries: _Entries, title: str, subtitle: str) -> None:
+def _finish(ax: Axes, times: Sequence[str], edges: Floats, entries: Entries, title: str, subtitle: str) -> None:
     """The axis counts the hours that pass, and bears the steps' own labels. So a clock change leaves no gap."""
     marked = np.unique(
         np.searchsorted(edges[:-1], np.linspace(0, edges[-1], _TICKS)[:-1] - 1e-9).clip(max=len(times) - 1)

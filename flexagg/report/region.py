@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -19,7 +18,7 @@ from flexagg.offers.potential import usual_voltage
 from flexagg.operations.flexibility import Flexibility, share_of
 from flexagg.operations.port_flexibility import PortDispatch, PortFlexibility
 from flexagg.operations.results import Dispatch
-from flexagg.operations.share import Share
+from flexagg.operations.share import Share, area
 from flexagg.report import canvas, section
 from flexagg.report.limits import stretches
 from flexagg.report.ports import plot_ports
@@ -107,16 +106,15 @@ def _offer_label(offer: Offer, share: Share | None) -> str:
     return name if share is None or share.measure == "point" else f"{name}, {share}"
 
 
-def _draw_nominal(ax: Axes, nominal: Offer, robust: Floats, origin: Floats, vm: float) -> list[tuple[Artist, str]]:
+def _draw_nominal(ax: Axes, nominal: Offer, robust: Floats, origin: Floats, vm: float) -> canvas.Entries:
     corners = section.corners_at(nominal, float(np.clip(vm, *nominal.vm_range)))
     drawn = section.draw_corners(ax, corners - origin, canvas.BLUE, fill=0.0)
     drawn.set(linestyle="--", zorder=3.2)
-    area = section.area(corners)
-    kept = f", of which {100 * section.area(robust) / area:.0f} % is kept" if area else ""
+    kept = f", of which {100 * area(robust) / whole:.0f} % is kept" if (whole := area(corners)) else ""
     return [(drawn, f"Offer without forecast errors{kept}")]
 
 
-def _draw_tolerance(ax: Axes, offer: Offer, corners: Floats) -> list[tuple[Artist, str]]:
+def _draw_tolerance(ax: Axes, offer: Offer, corners: Floats) -> canvas.Entries:
     """Where a flat offer may in fact deliver."""
     tolerances = {"MW": offer.tolerance_mw, "Mvar": offer.tolerance_mvar}
     if not (within := [f"±{value:.2g} {unit}" for unit, value in tolerances.items() if value]):
@@ -126,10 +124,8 @@ def _draw_tolerance(ax: Axes, offer: Offer, corners: Floats) -> list[tuple[Artis
     return [(ax.fill(*hull.T, facecolor=(canvas.BLUE, 0.13))[0], f"Delivered within {' and '.join(within)}")]
 
 
-def _draw_points(
-    ax: Axes, offer: Offer, setpoint: list[float] | None, origin: Floats, vm: float
-) -> list[tuple[Artist, str]]:
-    entries: list[tuple[Artist, str]] = []
+def _draw_points(ax: Axes, offer: Offer, setpoint: list[float] | None, origin: Floats, vm: float) -> canvas.Entries:
+    entries: canvas.Entries = []
     styles = (
         ("Operating point", offer.operating_point, "o", "white", canvas.INK, 8),
         ("Set-point", setpoint, "*", canvas.RED, "white", 16),
@@ -145,9 +141,9 @@ def _draw_points(
     return entries
 
 
-def _draw_outline(ax: Axes, traced: pd.DataFrame, origin: Floats, names: Names) -> list[tuple[Artist, str]]:
+def _draw_outline(ax: Axes, traced: pd.DataFrame, origin: Floats, names: Names) -> canvas.Entries:
     points = traced[["p_mw", "q_mvar"]].to_numpy(dtype=float) - origin
-    entries: list[tuple[Artist, str]] = []
+    entries: canvas.Entries = []
     if len(points) < 2:
         return entries
     for one in stretches(points, traced.limited_by.tolist()):

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import shapely
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
@@ -13,10 +12,12 @@ from flexagg.grid.names import Names
 from flexagg.offers.horizon_offer import HorizonOffer
 from flexagg.offers.offer import Offer
 from flexagg.offers.port_offer import PortOffer
+from flexagg.offers.potential import present_powers
 from flexagg.operations.flexibility import Flexibility, names_of
 from flexagg.operations.horizon_flexibility import HorizonFlexibility
 from flexagg.operations.port_flexibility import PortFlexibility, port_names
 from flexagg.operations.present import broken_limits
+from flexagg.operations.share import area
 from flexagg.report import canvas
 from flexagg.wording import first_lines, shortened
 
@@ -74,17 +75,13 @@ def corners_at(offer: Offer, vm: float) -> Floats:
     return np.array(offer.slice(vm).vertices[["p_mw", "q_mvar"]], dtype=float)
 
 
-def area(points: Floats) -> float:
-    return float(shapely.Polygon(points).area) if len(points) > 2 else 0.0
-
-
 def origin_of(offer: Offer, deviation: bool) -> Floats:
     """The (P, Q) that values are measured from."""
     if not deviation:
         return np.zeros(2)
     if offer.operating_point is None:
         raise InputError("This offer has no operating point, so a deviation cannot be given. Use absolute values.")
-    return np.array([offer.operating_point.p_mw, 0.0 if offer.model == "dc" else offer.operating_point.q_mvar])
+    return present_powers(offer)
 
 
 def draw_corners(ax: Axes, corners: Floats, colour: Any, *, fill: float = 0.2, width: float = 1.0) -> Artist:

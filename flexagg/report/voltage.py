@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -15,6 +14,7 @@ from flexagg.arrays import Floats
 from flexagg.errors import InputError
 from flexagg.offers.offer import Offer
 from flexagg.operations.flexibility import Flexibility
+from flexagg.operations.share import area
 from flexagg.report import canvas, section
 from flexagg.report.section import Source
 
@@ -88,7 +88,7 @@ def plot_3d(source: Source, *, ax: Axes | None = None, outline: bool = False, ti
             _draw_plate(space, corners, vm, colormaps["Blues"](shade), layer)
         if vm in rings:
             space.plot(*np.vstack([rings[vm], rings[vm][:1]]).T, vm, color=_OUTLINE, linewidth=1, zorder=layer + 0.5)
-    entries: list[tuple[Artist, str]] = [(Patch(facecolor=colormaps["Blues"](0.5)), section.offer_name(offer))]
+    entries: canvas.Entries = [(Patch(facecolor=colormaps["Blues"](0.5)), section.offer_name(offer))]
     entries += [(Line2D([], [], color=_OUTLINE), "Outline")] * bool(rings)
     if present := offer.operating_point:
         marker = space.plot(*present, "o", mfc="white", mec=canvas.INK, zorder=len(voltages) + 3)[0]
@@ -108,7 +108,7 @@ def plot_3d(source: Source, *, ax: Axes | None = None, outline: bool = False, ti
 
 
 def _draw_plate(space: Any, corners: Floats, vm: float, colour: Any, layer: int) -> None:
-    solid, marker = section.area(corners) > 0, "o" if len(corners) == 1 else ""
+    solid, marker = area(corners) > 0, "o" if len(corners) == 1 else ""
     style = {"color": canvas.BLUE if solid else colour, "linewidth": 0.7 if solid else 4, "marker": marker}
     space.plot(*np.vstack([corners, corners[:1]]).T, vm, zorder=layer + 0.2, **style)
     if solid:

@@ -140,6 +140,10 @@ class Cheapest:
     def nlp(self) -> Nlp:
         return Nlp(self.opf.model, options=_FINE if self.problem.children and self._unit else None)
 
+    def is_no_dearer(self, cost: float, other: float) -> bool:
+        """Up to the solver's tolerance, and to the saving that it may forgo."""
+        return bool(cost <= other + 1e-7 * (1 + abs(other)) + self.indifference)
+
     def port_prices(self) -> list[Complexes]:
         """What one more MW and Mvar would cost at each port of each child that has several, at the last solution."""
         found = (self.nlp.multipliers(ports.links.values()) for ports in self.opf.ports)
@@ -172,11 +176,7 @@ class Cheapest:
             self.opf.start_at(point.voltages, point.powers, point.positions)
             solution = self.attempt()
         if solution is None and self.opf.taps:
-            raise NoSolutionError(
-                "The limits can be met with continuous taps, but no whole positions of "
-                f"{listing(self.problem.network.changers, 4)} were found that keep them and let every relay rest. "
-                "Widen the limits, or move the relays' bands."
-            )
+            raise no_whole_positions(self.problem.network)
         if solution is None:
             raise NoSolutionError(
                 f"The limits can be met, but the solver found no cheapest dispatch ({self.verdict.message}). "
@@ -188,6 +188,13 @@ class Cheapest:
             self.opf.start_at(solution.voltages, solution.powers)
             solution = self.opf.read() if self.nlp.solve().ok else solution
         return solution
+
+
+def no_whole_positions(network: Network) -> NoSolutionError:
+    return NoSolutionError(
+        f"The limits can be met with continuous taps, but no whole positions of {listing(network.changers, 4)} were "
+        "found that keep them and let every relay rest. Widen the limits, or move the relays' bands."
+    )
 
 
 def scaled_objective(cost: Expression, deviation: Expression, unit: float) -> Expression:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from flexagg.adp.sweeps import Progress
-from flexagg.arrays import Floats, Ints
+from flexagg.arrays import Complexes, Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.network.controls import ChildOffer
 from flexagg.network.feeder import Flows
@@ -50,6 +50,24 @@ class Delivery(NamedTuple):
     cost: float  # of its own units
     optimized: bool
     deviation: Deviation | None = None  # how far forecast errors may move the exchange at these set-points
+
+
+def shared_out(
+    network: Network,
+    children: Sequence[ChildOffer],
+    powers: Complexes,
+    held_q: Floats,
+    vm: Floats,
+    positions: Sequence[int] = (),
+) -> tuple[SetPoints, dict[str, Floats], float]:
+    """One power flow as the `setpoints`, `requests` and `cost` of a delivery. `vm` is at each node."""
+    own, held = powers[: len(network.devices)], (network.holders.min_p, held_q)
+    requests = {
+        child.name: np.array([power.real, power.imag, vm[child.node]])
+        for child, power in zip(children, powers[len(own) :], strict=True)
+    }
+    cost = network.devices.cost(own.real, own.imag).sum() + network.holders.cost(*held).sum() + network.fixed_cost
+    return SetPoints.of(network, vm, own.real, own.imag, *held, positions), requests, float(cost)
 
 
 class _Dispatch(NamedTuple):
@@ -150,16 +168,8 @@ class CertifiedRegion(FeederRegion):
                 else self._optimised(point, start, self._cheapest)[0]
             )
         positions, flows = better or start
-        count, powers, vm = len(self.network.devices), flows.powers[0], np.abs(flows.voltages[0])
-        p, q = powers[:count].real, powers[:count].imag
-        requests = {
-            child.name: np.array([power.real, power.imag, vm[child.node]])
-            for child, power in zip(self.children, powers[count:], strict=True)
-        }
-        holders, held_q = self.network.holders, self._direct.system(positions).feeder.held_q(flows)[0]
-        own = self.network.devices.cost(p, q).sum() + holders.cost(holders.min_p, held_q).sum()
-        setpoints = SetPoints.of(self.network, vm, p, q, holders.min_p, held_q, positions)
-        cost = float(own + self.network.fixed_cost)
+        held_q, vm = self._direct.system(positions).feeder.held_q(flows)[0], np.abs(flows.voltages[0])
+        setpoints, requests, cost = shared_out(self.network, self.children, flows.powers[0], held_q, vm, positions)
         deviation = self._deviation(better or start) if uncertain else None
         return Delivery(setpoints, flows.points[0], requests, cost, better is not None, deviation)
 
@@ -250,7 +260,7 @@ class CertifiedRegion(FeederRegion):
             return None, next((one for one in confirmed.values() if np.isfinite(one.flows.exchange[0])), None)
         better = confirmed[solution.positions]
         new, old = (self._direct.system(one.positions).cost(one.flows)[0] for one in (better, start))
-        return better if new <= old + 1e-7 * (1 + abs(old)) + cheapest.indifference else None, None
+        return better if cheapest.is_no_dearer(new, old) else None, None
 
     def limited_by(self) -> list[str]:
         """The network limits at the meshes' boundaries, the most frequent first."""

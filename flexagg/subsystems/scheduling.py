@@ -14,7 +14,7 @@ from flexagg.opf.base import Solution
 from flexagg.pools.steps import during
 from flexagg.solvers.nlp import Nlp
 from flexagg.subsystems.horizon_opf import Group, HorizonOpf, StepOpf, pinned
-from flexagg.subsystems.own_opf import Cheapest, Problem, feasible_point, least_violation
+from flexagg.subsystems.own_opf import Cheapest, Problem, feasible_point, least_violation, no_whole_positions
 from flexagg.subsystems.region import Delivery
 from flexagg.subsystems.rounding import Rounding, Tried
 from flexagg.subsystems.sweeps import Effort
@@ -118,11 +118,7 @@ class _Planner:
         if solution := Rounding(own.opf, tried).best():
             return solution
         with during(self._times[step]):
-            raise NoSolutionError(
-                "The limits can be met with continuous taps, but no whole positions of "
-                f"{listing(own.problem.network.changers, _LISTED)} were found that keep them and let every relay rest. "
-                "Widen the limits, or move the relays' bands."
-            )
+            raise no_whole_positions(own.problem.network)
 
     def _solve_from_feasible(self) -> bool:
         """Raises `NoSolutionError` unless the limits can be met with continuous taps."""

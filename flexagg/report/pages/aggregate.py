@@ -64,7 +64,7 @@ def port_page(flex: PortFlexibility) -> Page:
     cards = [
         Card(
             f"Total {name}",
-            display.span(ends[f"min_{key}"], ends[f"max_{key}"], "").strip(),
+            display.span(ends[f"min_{key}"], ends[f"max_{key}"]),
             f"{unit}; import is positive",
         )
         for name, key, unit in (("P", "p_mw", "MW"), ("Q", "q_mvar", "Mvar"))
@@ -89,9 +89,9 @@ def _offer_cards(offer: Offer) -> Iterator[Card]:
     ranged, corners = section.spans_voltages(offer), offer.vertices
     for name, key, unit in [("P", "p_mw", "MW"), ("Q", "q_mvar", "Mvar")][: 1 if offer.model == "dc" else 2]:
         note = f"{unit}, over all voltages" if ranged else f"{unit}; import is positive"
-        yield Card(name, display.span(corners[key].min(), corners[key].max(), "").strip(), note)
+        yield Card(name, display.span(corners[key].min(), corners[key].max()), note)
     if offer.model != "dc":
-        yield Card("Voltage", display.span(*offer.vm_range, "").strip(), "p.u., at the interface")
+        yield Card("Voltage", display.span(*offer.vm_range), "p.u., at the interface")
     yield from potential_cards(potential(offer), offer.model, f"at {usual_voltage(offer):.4g} p.u." * ranged)
 
 
@@ -99,6 +99,13 @@ def potential_cards(found: Potential | None, model: str, note: str) -> Iterator[
     for name, way, (p, q) in (("Upward", "less", found[::2]), ("Downward", "more", found[1::2])) if found else ():
         reactive = f"; in Q {q:.4g} Mvar" * (model != "dc")
         yield Card(f"{name} potential", f"{p:.4g} MW", f"{way} import {note}".strip() + reactive)
+
+
+def spread_cards(potentials: pd.DataFrame, note: str) -> Iterator[Card]:
+    """The range of the potentials in P, over the rows that have any."""
+    for name, values in (("Upward", potentials.upward_mw), ("Downward", potentials.downward_mw)):
+        if values.notna().any():
+            yield Card(f"{name} potential", display.span(values.min(), values.max()), f"MW, {note}")
 
 
 def _extremes(flex: Flexibility, net: Net) -> dict[str, list[ClosingFlow]]:

@@ -23,6 +23,7 @@ from flexagg.operations.present import present_feeder_state, present_state
 from flexagg.report import canvas
 from flexagg.report.interfaces import by_interface
 from flexagg.report.pages import series
+from flexagg.report.pages.aggregate import spread_cards
 from flexagg.report.pages.document import Card, Page
 from flexagg.report.pages.grid import add_grid, if_possible
 from flexagg.report.pages.offers import View, add_offers, no_offer, offer_view, port_view, shape, with_limits
@@ -130,13 +131,11 @@ def _verdict(batch: Batch) -> tuple[str, str]:
 
 def _cards(batch: Batch) -> Iterator[Card]:
     def spread(values: pd.Series) -> str:
-        return display.span(values.min(), values.max(), "").strip()
+        return display.span(values.min(), values.max())
 
     results = batch.results
     yield Card("Scenarios", str(len(results)), f"{batch.ok.sum()} ok, {(~batch.ok).sum()} failed")
-    for name, column in (("Upward", "upward_mw"), ("Downward", "downward_mw")):
-        if (values := batch.potentials[column]).notna().any():
-            yield Card(f"{name} potential", spread(values), f"MW, over {count(values.count(), 'scenario')}")
+    yield from spread_cards(batch.potentials, f"over {count(batch.potentials.upward_mw.count(), 'scenario')}")
     if "cost" in results and batch.ok.any():
         yield Card("Cost", spread(results.cost[batch.ok]), batch.names.cost_unit)
     if firm := batch.firm_offer():

@@ -14,7 +14,7 @@ from flexagg.operations.horizon_flexibility import HorizonFlexibility, stored_be
 from flexagg.operations.present import present_feeder_state
 from flexagg.report import canvas
 from flexagg.report.pages import series, steps
-from flexagg.report.pages.aggregate import ROBUST
+from flexagg.report.pages.aggregate import ROBUST, spread_cards
 from flexagg.report.pages.document import Card, Page
 from flexagg.report.pages.grid import MARKED, add_grid
 from flexagg.report.pages.offers import add_offers, with_limits
@@ -35,7 +35,7 @@ def horizon_page(flex: HorizonFlexibility) -> Page:
     page, stops = steps.timed_page("Flexibility", horizon)
     page.about.insert(0, page.names(f"At bus {flex.bus}"))
     flat = " A flat step is delivered within its tolerance." * bool(offer.tolerance_mw or offer.tolerance_mvar)
-    page.verdict("good", _CERTIFIED + ROBUST * any(step.robust for step in horizon_terms(offer).steps) + flat)
+    page.verdict("good", _CERTIFIED + ROBUST * offer.robust + flat)
     table = offer.band.join(potentials(horizon_terms(offer).steps)).assign(scenario=offer.times)
     page.cards(_cards(offer, table))
 
@@ -67,11 +67,9 @@ def horizon_page(flex: HorizonFlexibility) -> Page:
 
 def _cards(offer: HorizonOffer, table: pd.DataFrame) -> Iterator[Card]:
     for name, key, unit in (("P", "p_mw", "MW"), ("Q", "q_mvar", "Mvar")):
-        ends = display.span(table[f"min_{key}"].min(), table[f"max_{key}"].max(), "").strip()
+        ends = display.span(table[f"min_{key}"].min(), table[f"max_{key}"].max())
         yield Card(name, ends, f"{unit}, over all steps")
-    for name, column in (("Upward", "upward_mw"), ("Downward", "downward_mw")):
-        if (values := table[column]).notna().any():
-            yield Card(f"{name} potential", display.span(values.min(), values.max(), "").strip(), f"MW, {_HELD}")
+    yield from spread_cards(table, _HELD)
     if len(batteries := offer.batteries):
         energy = (batteries.max_e_mwh - batteries.min_e_mwh).sum()
         yield Card("Storage", f"{energy:.4g} MWh", f"in {count(len(batteries), 'virtual battery')}")

@@ -24,6 +24,7 @@ from flexagg.solvers.lp import Lp
 from flexagg.solvers.matrices import LinearSystem, QuadraticCost, linear_system, quadratic_cost
 from flexagg.subsystems.linear.pruning import pruned
 from flexagg.subsystems.own_opf import Problem, allow_only, feasible_point
+from flexagg.subsystems.ties import cost_range
 
 _TOLERANCE = 1e-4  # of the region's width; it applies only to a projection with very many corners
 _INSET = 0.004  # at the very boundary the cost has no one slope
@@ -81,10 +82,7 @@ class LinearModel:
         ]
         opf.model.objective = pyo.Objective(expr=opf.cost + sum(promised))
         centre, local = corners.mean(axis=0), _local(corners)
-        priced = local.size > 0 and (
-            Controls(network.devices).has_costs
-            or any(np.ptp(child.cost(_with_middle(child.polytope.vertices))) for child in self.problem.children)
-        )
+        priced = local.size > 0 and (Controls(network.devices).has_costs or any(map(cost_range, self.problem.children)))
         system = self._matrices() if promised else self.system
         cost = quadratic_cost(opf.model, system.variables)
         if priced and region.dimension == 1 and kind != "quadratic":
@@ -159,10 +157,6 @@ def _tidy(polytope: Polytope) -> Polytope:
     sizes = np.abs(A) * np.maximum(np.ptp(corners, axis=0), 1e-3)
     A = np.where(sizes > 1e-10 * sizes.sum(axis=1, keepdims=True), A, 0.0)
     return Polytope(A, polytope.b + (A - polytope.A) @ corners.mean(axis=0), polytope.E, polytope.f)
-
-
-def _with_middle(corners: Floats) -> Floats:
-    return np.vstack([corners, corners.mean(axis=0)])
 
 
 def _far_apart(points: Floats, count: int) -> list[int]:

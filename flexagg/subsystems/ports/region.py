@@ -9,14 +9,13 @@ import numpy as np
 from flexagg.arrays import Complexes, Floats
 from flexagg.errors import CertificateError
 from flexagg.network.ports import PortSet
-from flexagg.network.setpoints import SetPoints
 from flexagg.offers.port_offer import PortOffer, port_terms
 from flexagg.offers.port_sets import exchanges
 from flexagg.opf.limits import DEVICE_LIMITS
 from flexagg.proof.ports.certificate import PortCertificate
 from flexagg.proof.ports.delivery import by_policy, power_flow
 from flexagg.proof.ports.expansion import Expansion
-from flexagg.subsystems.region import Delivery, Region
+from flexagg.subsystems.region import Delivery, Region, shared_out
 
 if TYPE_CHECKING:
     from flexagg.subsystems.own_opf import Cheapest
@@ -54,20 +53,9 @@ class PortRegion(Region[PortOffer]):
         if (start := by_policy(self._expansion, self.points, point)) is None:
             raise CertificateError("the dispatch for this point exists, but its iteration did not settle")
         better = self._optimised(point, start) if optimize else None
-        z, grid = start if better is None else better, self.certificate.grid
-        network, count = grid.network, len(grid.network.devices)
-        powers, vm = self._powers(z), np.abs(self.certificate.lifted.voltages(z))
-        p, q, held = (
-            powers[:count].real,
-            powers[:count].imag,
-            (network.holders.min_p, self.certificate.lifted.held_q @ z),
-        )
-        requests = {
-            child.name: np.array([power.real, power.imag, vm[child.node]])
-            for child, power in zip(grid.children, powers[count:], strict=True)
-        }
-        cost = float(network.devices.cost(p, q).sum() + network.holders.cost(*held).sum() + network.fixed_cost)
-        setpoints = SetPoints.of(network, vm, p, q, *held)
+        z, grid, lifted = start if better is None else better, self.certificate.grid, self.certificate.lifted
+        state = self._powers(z), lifted.held_q @ z, np.abs(lifted.voltages(z))
+        setpoints, requests, cost = shared_out(grid.network, grid.children, *state)
         return Delivery(setpoints, exchanges(self.points, point), requests, cost, better is not None)
 
     def _powers(self, z: Floats) -> Complexes:
@@ -91,7 +79,7 @@ class PortRegion(Region[PortOffer]):
             return None
         controls = self.certificate.grid.controls
         new, old = (controls.cost(self._powers(one)[None], lifted.voltages(one)[None])[0] for one in (z, start))
-        return z if new <= old + 1e-7 * (1 + abs(old)) + self._cheapest.indifference else None
+        return z if self._cheapest.is_no_dearer(new, old) else None
 
     def limited_by(self) -> list[str]:
         """The network limits that bound the offer, the tightest first."""
