@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# pip would compile every module of every library. Python compiles those that are imported, and must keep them.
+INSTALL = $(BIN)/python -m pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo quick test long lint pytest docs examples bench
 
@@ -23,9 +26,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Many tests start a process, and each would compile the package again where Python writes no bytecode.
 pytest: $(VENV)/.dev
-	$(BIN)/python -m compileall -q flexagg
 	$(BIN)/pytest -q -n auto --dist worksteal -m "$(SELECT)"
 
 DOCS ?= docs
@@ -36,15 +37,15 @@ examples: $(VENV)/.dev
 	FLEXAGG_ALL_EXAMPLES=1 $(BIN)/pytest -q -n auto tests/test_manual.py
 
 bench: $(VENV)/.bench long
-	for name in speed scale tightness taps errors interconnections horizons batch report pglib; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in speed scale tightness taps errors interconnections horizons replay batch report pglib; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(INSTALL) -e ".[$*]"
 	touch $@
