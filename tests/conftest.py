@@ -7,6 +7,7 @@ import pytest
 
 import flexagg
 from flexagg.adp import capacity
+from tests.support import shortcuts
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the tests already run in parallel
     os.environ.setdefault(name, "1")
@@ -15,6 +16,20 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk all that has been imported
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_libraries():
+    with pytest.MonkeyPatch.context() as patch:
+        shortcuts.copy_empty_tables(patch)
+        shortcuts.read_simbench_once(patch)
+        yield
+
+
+@pytest.fixture
+def workers_in_process(monkeypatch):
+    """For a batch whose test is not about its processes, each of which takes seconds to start."""
+    monkeypatch.setattr("flexagg.pools.runner.Worker", shortcuts.InProcess)
 
 
 @cache

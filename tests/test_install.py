@@ -33,7 +33,7 @@ def install(package, target):
     run(*PIP, "install", *OFFLINE, "--target", target, package)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_the_starter_study_runs_from_an_installed_copy(tmp_path, source):
     if source == "wheel":
         package = wheel(tmp_path)

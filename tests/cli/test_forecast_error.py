@@ -46,6 +46,7 @@ def test_safety_tabulates_and_charts(cli, feeder_file, tmp_path):
     assert (tmp_path / "safety.png").stat().st_size > 10_000
 
 
+@pytest.mark.usefixtures("workers_in_process")
 def test_a_batch_has_robust_offers_and_a_robust_firm_one(tmp_path):
     sweep = {"load.*.error_percent": [5, 10]}
     table = flexagg.run_batch(small_feeder(), sweep=sweep, value_function="zero", workers=1, out=tmp_path)

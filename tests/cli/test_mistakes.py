@@ -92,6 +92,7 @@ def test_a_batch_over_several_feeders_asks_which_one(cli, tmp_path):
 @pytest.mark.parametrize(
     "choice", [{"bus": 0}, {"sweep": {"bus": [0]}}, {"scenarios": {"alone": {"ext_grid.1.in_service": False}}}]
 )
+@pytest.mark.usefixtures("workers_in_process")
 def test_an_option_or_a_scenario_may_choose_the_feeder(choice, tmp_path):
     net = small_feeder()
     pp.create_ext_grid(net, pp.create_bus(net, 20.0))

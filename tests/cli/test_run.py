@@ -69,6 +69,7 @@ def test_no_solution_names_the_cause(cli, saved, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("workers_in_process")
 def test_batch_charts_resumes_and_reports_failures(cli, feeder_file, tmp_path):
     profiles, rows = tmp_path / "day.csv", "time,load.*.scaling\n2025-06-21 10:00,1\n2025-06-21 11:00,0.5\n"
     words = ["batch", feeder_file, "--profiles", profiles, "--workers", 1, "--out", tmp_path]

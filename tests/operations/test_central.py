@@ -176,7 +176,8 @@ def test_public_mv_grids_with_every_sgen_flexible(name):
         if name == "mv_oberrhein":
             net = pn.mv_oberrhein()
         else:
-            net = pytest.importorskip("simbench").get_simbench_net(f"1-MV-{name}--0-sw")
+            uncached = pytest.importorskip("simbench.networks")
+            net = uncached.get_simbench_net(f"1-MV-{name}--0-sw")
             del net["profiles"]
     size = net.sgen.p_mw
     net.sgen = net.sgen.assign(

@@ -244,6 +244,7 @@ def test_attach_renumbers_it_and_its_feeder_gets_no_offer(combined):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("workers_in_process")
 def test_the_commands_list_both_ends_and_a_study_changes_it(tmp_path):
     pp.to_json(islands(name="link", **FREE), grid := str(tmp_path / "grid.json"))
     assert main(["run", grid, "--out", str(tmp_path / "run")]) == 0

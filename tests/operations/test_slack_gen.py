@@ -81,6 +81,7 @@ def test_the_commands_take_each_island_s_slack_gen(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("workers_in_process")
 def test_a_batch_takes_each_scenario_s_voltage_from_it(tmp_path):
     study = flexagg.load_study(fed_by_a_gen(small_feeder()), sweep={"gen.5.vm_pu": [0.99, 1.01]})
     assert flexagg.run_batch(study, out=tmp_path, workers=1).min_vm_pu.tolist() == pytest.approx([0.99, 1.01])

@@ -114,6 +114,7 @@ def test_a_dispatch_shows_its_files_and_turns_in_space(browser, tmp_path):
         assert_names_stay_text(page)
 
 
+@pytest.mark.usefixtures("workers_in_process")
 def test_the_time_slider_finds_each_row_of_a_batch(browser, tmp_path):
     table = tmp_path / "day.csv"
     table.write_text("time,load.*.scaling\n2025-06-21 10:00,1\n2025-06-21 11:00,15\n2025-06-21 12:00,0.2\n", "utf-8")

@@ -117,6 +117,7 @@ def test_without_a_firm_region_the_old_one_goes(home, copied, firm, reason):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("workers_in_process")
 def test_only_what_changed_or_broke_is_computed_again(home, serial, copied, tmp_path):
     (tmp_path / "day.csv").write_text(DAY.replace("dusk,0.3,0.7", "dusk,0.3,8"), encoding="utf-8")
     (copied / serial.folder[0] / "offer.json").write_bytes(b"{")
