@@ -38,5 +38,7 @@ def is_sliver(axes: tuple[int, ...], reached: Floats, region: Polytope) -> bool:
     corners = region.vertices
     reach, kept = np.ptp(reached, axis=0), np.ptp(corners, axis=0)
     long = int(reach[:VM_AXIS].argmax())
+    if kept[long] >= 0.97 * reach[long]:
+        return False
     area = region.volume / kept[VM_AXIS] if region.volume else region.slice(VM_AXIS, corners[0, VM_AXIS]).volume
-    return bool(kept[long] < 0.97 * reach[long] and area < 0.05 * reach[long] ** 2)
+    return bool(area < 0.05 * reach[long] ** 2)

@@ -14,6 +14,7 @@ from flexagg.arrays import Floats, Ints, frozen
 from flexagg.errors import InputError
 from flexagg.sets.frame import Frame, Unbounded, checked, farthest_of, find_frame
 from flexagg.sets.hull import Hull, axis_scales, convex_hull, unit_rows
+from flexagg.sets.polygon import area, polygon_corners
 from flexagg.solvers.lp import Lp
 from flexagg.solvers.verdict import Status
 
@@ -72,15 +73,17 @@ class Polytope:
 
     @cached_property
     def is_empty(self) -> bool:
-        return self._survey[0] is None
+        return self._polygon is None and self._survey[0] is None
 
     @cached_property
     def is_bounded(self) -> bool:
-        return self._survey[1]
+        return self._polygon is not None or self._survey[1]
 
     @cached_property
     def vertices(self) -> Floats:
         """A row per corner, counter-clockwise in 2-D. An unbounded set is more than the hull of its corners."""
+        if self._polygon is not None:
+            return _ordered(self._polygon)
         if self.is_empty:
             return frozen(np.empty((0, self.dimension)))
         frame = frame_of(self)
@@ -94,6 +97,8 @@ class Polytope:
     @cached_property
     def volume(self) -> float:
         """Length in 1-D, area in 2-D, and so on. Zero for a flat set."""
+        if self._polygon is not None:
+            return area(self._polygon) if self.dimension == 2 else 0.0
         if self.is_empty:
             return 0.0
         if not self.is_bounded:
@@ -168,6 +173,10 @@ class Polytope:
 
     def _lp(self, bounds: Any = None) -> Lp:
         return Lp(self.dimension, *unit_rows(self.A, self.b), *unit_rows(self.E, self.f), bounds)
+
+    @cached_property
+    def _polygon(self) -> Floats | None:
+        return polygon_corners(self.A, self.b, self.E, self.f)
 
     @cached_property
     def _survey(self) -> tuple[Frame | None, bool]:

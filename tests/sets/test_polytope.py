@@ -6,6 +6,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from flexagg.errors import InputError
+from flexagg.sets.polygon import polygon_corners
 from flexagg.sets.polytope import Polytope
 from tests.support.points import assert_same_points
 
@@ -21,6 +22,34 @@ def test_vertices_and_volume_with_badly_scaled_axes(n, seed):
     assert_same_points((again.vertices - shift) / scales, points[reference.vertices], 1e-6)
     assert again.volume == pytest.approx(reference.volume * scales.prod(), rel=1e-7)
     assert len(again.minimal().b) == len(reference.simplices)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_polygon_s_corners_come_straight_from_its_sides(seed):
+    points = np.random.default_rng(seed).normal(size=(25, 2)) * [30, 2] + [100, -5]
+    hull, reference = Polytope.from_vertices(points), ConvexHull(points)
+    A, b = np.vstack([2 * hull.A, hull.A]), np.concatenate([2 * hull.b, hull.b + 1])
+    assert Polytope(A, b).volume == pytest.approx(reference.volume, rel=1e-12)
+    corners = polygon_corners(np.insert(A, 1, 4.0, axis=1), b + 6, np.array([[0, 2.0, 0]]), np.array([3.0]))
+    assert_same_points(corners, np.insert(points[reference.vertices], 1, 1.5, axis=1), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("A", "b", "empty", "bounded", "volume"),
+    [
+        ([[1, 0], [0, 1], [-1, 0]], [1, 1, 1], False, False, np.inf),
+        ([[1, 0], [0, 1], [-1, 0], [0, -1]], [1, 1, -2, 1], True, True, 0),
+        ([[1, 0], [0, 1], [-1, 0], [0, -1]], [1, 1, -1, 1], False, True, 0),
+        ([[1, 0], [0, 1], [-1, 0], [0, -1], [0, 0]], [1, 1, 1, 1, -1], True, True, 0),
+        ([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]], [1, 1, 1, 1, 1], False, True, 4),
+        ([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1]], [1, 1, 1, 1, 2], False, True, 4),
+    ],
+    ids=["unbounded", "empty", "flat", "a false row", "a side twice", "a side that only touches"],
+)
+def test_an_unclear_polygon_is_left_to_the_general_method(A, b, empty, bounded, volume):
+    polytope = Polytope(A, b)
+    assert polygon_corners(polytope.A, polytope.b, polytope.E, polytope.f) is None
+    assert (polytope.is_empty, polytope.is_bounded, polytope.volume) == (empty, bounded, pytest.approx(volume))
 
 
 def test_polygon_runs_counter_clockwise():
