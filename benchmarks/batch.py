@@ -34,13 +34,19 @@ def batch(grid: str, scenarios: int, workers: int) -> None:
         print(json.dumps({"seconds": time.perf_counter() - started, "failed": table.attrs["failed"]}))
 
 
+def resident(process: psutil.Process) -> int:
+    """The bytes of a process and its workers; 0 if one of them has just ended."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return sum(one.memory_info().rss for one in (process, *process.children(recursive=True)))
+    return 0
+
+
 def measure(grid: str, scenarios: int, workers: int) -> tuple[float, float]:
     """Seconds and peak MB of one batch, in a fresh process."""
     command = [sys.executable, __file__, "--grid", grid, "--scenarios", str(scenarios), "--only", str(workers)]
     process, peak = psutil.Popen(command, stdout=subprocess.PIPE), 0
     while process.poll() is None:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
+        peak = max(peak, resident(process))
         time.sleep(0.5)
     result = json.loads(process.stdout.read())
     print(f"{scenarios:9} {workers:7} {result['seconds']:8.1f} {peak / 1e6:8.0f} {result['failed']:6}", flush=True)

@@ -5,11 +5,11 @@ These are the steps of pandapower's own conversion that make buses, branches and
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandapower as pp
@@ -35,6 +35,8 @@ CIRCUIT_OPTIONS = {
 }
 _OTHER_OPTIONS = {"mode": "pf", "tdpf": False, "numba": False, "init_vm_pu": "flat", "init_va_degree": "flat"}
 
+_Result = TypeVar("_Result")
+
 
 @dataclass(frozen=True)
 class Circuit:
@@ -55,28 +57,37 @@ class Circuit:
 class Topology:
     """For nets that differ only in their devices' powers, limits and costs, and so have one circuit."""
 
-    _circuit: Circuit | None = None
+    def __init__(self) -> None:
+        self.known: dict[Callable[[Net], Any], Any] = {}
 
     @contextmanager
     def of(self, net: Net) -> Iterator[None]:
-        """Meanwhile, `read_circuit` takes this very net for one of them."""
+        """Meanwhile, this very net counts as one of them. Its tables must never be changed in place."""
         token = _MEMBER.set((net, self))
         try:
             yield
         finally:
             _MEMBER.reset(token)
 
-    def circuit(self, net: Net) -> Circuit:
-        self._circuit = self._circuit or _read(net)
-        return self._circuit
-
 
 _MEMBER: ContextVar[tuple[Net, Topology] | None] = ContextVar("member", default=None)
 
 
-def read_circuit(net: Net) -> Circuit:
+def topology_of(net: Net) -> Topology | None:
     member = _MEMBER.get()
-    return member[1].circuit(net) if member and member[0] is net else _read(net)
+    return member[1] if member and member[0] is net else None
+
+
+def once(read: Callable[[Net], _Result], net: Net) -> _Result:
+    """`read(net)`, which must be the same for all nets of a `Topology`. For those it is worked out only once."""
+    known = (topology_of(net) or Topology()).known
+    if read not in known:
+        known[read] = read(net)
+    return known[read]
+
+
+def read_circuit(net: Net) -> Circuit:
+    return once(_read, net)
 
 
 def _read(net: Net) -> Circuit:

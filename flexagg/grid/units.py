@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexagg.arrays import Bools, Complexes, Floats, Ints
-from flexagg.grid.circuit import Circuit
+from flexagg.grid.circuit import Circuit, once
 from flexagg.grid.columns import DEVICE_SIGNS, Net, controllable, flags, numbers, present_power
 from flexagg.grid.convex_part import ConvexPart, convex_part, q_limits
 from flexagg.grid.costs import Cost, Key, cost_arrays
@@ -66,7 +66,7 @@ def convex_parts(net: Net, table: str) -> dict[int, ConvexPart | None]:
 
 def read_devices(net: Net, circuit: Circuit, costs: Costs) -> Units:
     parts, shares = [], node_shares(net, circuit)
-    for table in DEVICE_SIGNS:
+    for table in [table for table in DEVICE_SIGNS if is_device(net, table).any()] or ["sgen"]:
         node = circuit.node_of[table]
         columns = _unit_columns(net, table, node) | ({} if table == "gen" else {"shares": shares[node]})
         for row, curve in _device_curves(net, table).items():
@@ -82,6 +82,17 @@ def read_holders(net: Net, circuit: Circuit, costs: Costs) -> Holders:
     ext_grids["vm"] = np.where(controllable(net, "ext_grid"), np.nan, numbers(net.ext_grid, "vm_pu"))
     ext_grids["va"] = circuit.ext_grid_angles
 
+    parts = [_unlinked(ext_grids)]
+    for table, columns in (("gen", _gen_columns), ("xward", _xward_columns), ("dcline", _dcline_columns)):
+        if len(net[table].index):
+            parts.append(columns(net, circuit))
+    holders = _priced_at_from_ends(Holders(**_join([_rows(part, part["node"] >= 0) for part in parts], costs)))
+    # In runpp the gens on an ext_grid's node take all of its reactive power.
+    idle = (holders.table == "ext_grid") & np.isin(holders.node, circuit.gen_nodes)
+    return replace(holders, min_q=np.where(idle, 0.0, holders.min_q), max_q=np.where(idle, 0.0, holders.max_q))
+
+
+def _gen_columns(net: Net, circuit: Circuit) -> _Columns:
     gens, slack = _unit_columns(net, "gen", circuit.node_of["gen"]), flags(net.gen, "slack")
     gens["vm"] = np.where(controllable(net, "gen"), np.nan, numbers(net.gen, "vm_pu"))
     gens["va"] = np.where(slack, 0.0, np.nan)
@@ -91,17 +102,14 @@ def read_holders(net: Net, circuit: Circuit, costs: Costs) -> Holders:
         if not slack[row]:
             least, most = q_limits(curve, gens["p"][row])
             gens["min_q"][row], gens["max_q"][row] = max(gens["min_q"][row], least), min(gens["max_q"][row], most)
+    return _unlinked(_rows(gens, ~is_device(net, "gen")))
 
+
+def _xward_columns(net: Net, circuit: Circuit) -> _Columns:
     xwards = _unit_columns(net, "xward", circuit.xward_sources)
     xwards["vm"], xwards["va"] = numbers(net.xward, "vm_pu"), np.full(len(net.xward), np.nan)
     xwards["min_p"] = xwards["max_p"] = np.zeros(len(net.xward))
-
-    gens = _rows(gens, ~is_device(net, "gen"))
-    parts = [*map(_unlinked, (ext_grids, gens, xwards)), _dcline_columns(net, circuit.dcline_ends)]
-    holders = _priced_at_from_ends(Holders(**_join([_rows(part, part["node"] >= 0) for part in parts], costs)))
-    # In runpp the gens on an ext_grid's node take all of its reactive power.
-    idle = (holders.table == "ext_grid") & np.isin(holders.node, circuit.gen_nodes)
-    return replace(holders, min_q=np.where(idle, 0.0, holders.min_q), max_q=np.where(idle, 0.0, holders.max_q))
+    return _unlinked(xwards)
 
 
 def _unlinked(columns: _Columns) -> _Columns:
@@ -109,8 +117,9 @@ def _unlinked(columns: _Columns) -> _Columns:
     return columns | {"end": np.full(count, "", dtype="U4"), "weight": np.zeros(count), "loss": np.zeros(count)}
 
 
-def _dcline_columns(net: Net, nodes: Ints) -> _Columns:
+def _dcline_columns(net: Net, circuit: Circuit) -> _Columns:
     """A row for each end, with the signs of `res_dcline`."""
+    nodes = circuit.dcline_ends
     transfers, (min_q, max_q) = read_transfers(net, nodes >= 0), q_ranges(net)
     min_p, max_p = transfers.end_powers(transfers.low), transfers.end_powers(transfers.high)
     moving = transfers.high > transfers.low
@@ -188,6 +197,11 @@ def fixed_demands(net: Net) -> dict[str, Complexes]:
     for table in ("sgen", "load", "storage"):
         p, q = present_power(net, table)
         demands[table] = -DEVICE_SIGNS[table] * (p + 1j * q) * ~controllable(net, table)
+    return demands | once(_other_demands, net)
+
+
+def _other_demands(net: Net) -> dict[str, Complexes]:
+    demands: dict[str, Any] = {}
     for table in ("ward", "xward"):
         demands[table] = numbers(net[table], "ps_mw", 0.0) + 1j * numbers(net[table], "qs_mvar", 0.0)
     for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):

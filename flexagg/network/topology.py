@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from flexagg.arrays import Bools, Ints
+from flexagg.arrays import Bools, Ints, Recent
 from flexagg.network.model import Network
 
 _SAME_LEVEL = 0.9  # 380 kV and 400 kV are one level
+_HANGING = Recent(1)  # the steps of a series have one graph
 
 
 class Topology:
@@ -19,7 +20,9 @@ class Topology:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.references = np.unique(network.holders.node[~np.isnan(network.holders.va)])
-        self.hanging = _hanging_parts(network, self.references)  # for each node, the parts that it alone connects
+        graph = np.array(len(network.nodes)), network.branches.from_node, network.branches.to_node, self.references
+        # For each node, the parts that it alone connects.
+        self.hanging = _HANGING(graph, lambda: _hanging_parts(network, self.references))
 
     @cached_property
     def upper_ends(self) -> Ints:
@@ -45,16 +48,10 @@ class Topology:
             1
         ]
 
-    @cached_property
-    def _incident(self) -> sp.csr_array:
-        branches = self.network.branches
-        ends, labels = np.r_[branches.from_node, branches.to_node], np.tile(np.arange(len(branches)), 2)
-        return sp.csr_array((np.ones(len(ends)), (ends, labels)), shape=(len(self.network.nodes), len(branches)))
-
     def ties(self, node: int, part: Ints) -> Ints:
         """The branches between `node` and `part`."""
-        branches, incident = self.network.branches, self._incident
-        near = incident.indices[incident.indptr[node] : incident.indptr[node + 1]]
+        branches = self.network.branches
+        near = np.flatnonzero((branches.from_node == node) | (branches.to_node == node))
         far: Bools = np.isin(branches.from_node[near] + branches.to_node[near] - node, part)
         return near[far]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from flexagg.adp.sweeps import Progress
 from flexagg.errors import CertificateError, InputError, NoSolutionError
+from flexagg.grid.circuit import topology_of
 from flexagg.grid.columns import Net, snapshot
 from flexagg.grid.convert import to_network
 from flexagg.grid.horizon import Profiles, horizon_of
@@ -169,7 +170,8 @@ def aggregate(
         binding.append(limits_of(summaries))
     if progress:
         progress(asked.root.name)
-    return Flexibility(asked.root, summaries, settings, asked.vm_range, snapshot(net), cuts)
+    kept = net if topology_of(net) else snapshot(net)
+    return Flexibility(asked.root, summaries, settings, asked.vm_range, kept, cuts)
 
 
 def _meshed(

@@ -93,7 +93,7 @@ class Job:
 
 def _rewires(target: Target) -> bool:
     """Whether changing these cells may change the circuit."""
-    device = target.table in DEVICE_SIGNS and target.column != "in_service"
+    device = target.table in DEVICE_SIGNS and target.column not in ("in_service", "bus", "slack")
     return not (device or target.table == "poly_cost" or (target.table, target.column) == ("ext_grid", "vm_pu"))
 
 

@@ -26,6 +26,7 @@ class States(NamedTuple):
     within_limits: Bools
 
 
+@lru_cache(1)
 def present_of(part: Part, vm: float) -> Present:
     devices = part.network.devices
     [point], _, [within] = states_of(part, devices.p + 1j * devices.q, np.array([vm]))

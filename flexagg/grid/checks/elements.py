@@ -1,16 +1,19 @@
 """Checks of the physical data."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from flexagg.arrays import Bools
 from flexagg.grid.checks.finding import Report
-from flexagg.grid.columns import flags, numbers, pf_options
+from flexagg.grid.columns import DEVICE_SIGNS, flags, numbers, pf_options
 from flexagg.grid.dependence import SHARE_COLUMNS
 
 _PHASES = tuple(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc")
 _WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
 _LEAKAGE = ("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv")
 _SIDES = ("hv", "mv", "lv")
+_WITH_SETPOINTS = (*DEVICE_SIGNS, "ext_grid")
 
 # runpp fails on a NaN in these even where the row is out of service.
 _ALWAYS_NEEDED = {
@@ -54,9 +57,18 @@ _SERIES = {
 
 
 def check_numbers(report: Report) -> None:
-    net = report.net
-    for table in dict.fromkeys([*_POSITIVE, *_NEEDED, *_ALWAYS_NEEDED]):
-        frame = net[table]
+    """Of all but the devices and the ext_grids."""
+    _check_tables(report, [table for table in _POSITIVE | _NEEDED | _ALWAYS_NEEDED if table not in _WITH_SETPOINTS])
+    _check_particulars(report)
+
+
+def check_device_numbers(report: Report) -> None:
+    _check_tables(report, _WITH_SETPOINTS)
+
+
+def _check_tables(report: Report, tables: Iterable[str]) -> None:
+    for table in tables:
+        frame = report.net[table]
         if not len(frame.index):
             continue
         active = flags(frame, "in_service")
@@ -69,7 +81,6 @@ def check_numbers(report: Report) -> None:
         if table in _SERIES:
             zero = active & np.all([numbers(frame, column) == 0 for column in _SERIES[table]], axis=0)
             report.rows(table, zero, _SERIES[table][-1], "it has no impedance", "Give it one, or use a closed switch.")
-    _check_particulars(report)
 
 
 def _require(report: Report, table: str, column: str, chosen: Bools, positive: bool = False) -> None:

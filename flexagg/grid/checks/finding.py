@@ -71,7 +71,7 @@ class Report:
         """A problem of each chosen row. A callable `problem` gets the row's position."""
         make = Finding if isinstance(kind, str) else kind
         severity: Severity = "warning" if kind in ("warning", Caveat) else "error"
-        for position in np.flatnonzero(chosen).tolist():
+        for position in np.asarray(chosen).nonzero()[0].tolist():
             frame = self.net[table]
             name = frame["name"].iloc[position] if "name" in frame.columns else None
             label = " ".join(str(name).split()) if pd.api.types.is_scalar(name) and pd.notna(name) else ""

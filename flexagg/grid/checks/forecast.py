@@ -13,7 +13,7 @@ from flexagg.grid.forecast import has_errors, takes_error, with_sure_limits
 
 def check_errors(report: Report) -> None:
     net = report.net
-    for table in (table for table in BUS_ELEMENTS if net[table].columns.isin(ERROR_COLUMNS).any()):
+    for table in (table for table in BUS_ELEMENTS if any(name in net[table] for name in ERROR_COLUMNS)):
         refuse_text(report, table, ERROR_COLUMNS)
         for column in ERROR_COLUMNS:
             _check_column(report, table, column)

@@ -48,7 +48,7 @@ def check_angles(report: Report, circuit: Circuit) -> None:
     net, node = report.net, circuit.node_of["ext_grid"]
     held = np.r_[node, circuit.node_of["gen"][flags(net.gen, "slack")]]
     branches, angle = circuit.branches, circuit.nodes.angle
-    if np.isin(np.arange(len(angle)), held).all() and (angle[branches.from_node] != angle[branches.to_node]).any():
+    if len({*held.tolist()} - {-1}) == len(angle) and (angle[branches.from_node] != angle[branches.to_node]).any():
         problem, remedy = "runpp ignores va_degree if every bus is a slack", "Put a bus between the ext_grids."
         report.rows("ext_grid", (node >= 0) & (circuit.ext_grid_angles != 0), "va_degree", problem, remedy)
 

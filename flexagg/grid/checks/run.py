@@ -25,17 +25,21 @@ from flexagg.grid.checks import (
     taps,
 )
 from flexagg.grid.checks.finding import Caveat, Finding, Misreading, Report
-from flexagg.grid.circuit import Circuit, read_circuit
+from flexagg.grid.circuit import Circuit, once, read_circuit
 from flexagg.grid.columns import Net, require_net
 from flexagg.wording import count, listing
 
-_TABLE_CHECKS = (
+# Of what the steps of a series have in common.
+_WIRING_CHECKS = (
     options.check_supported,
     options.check_options,
     elements.check_numbers,
     taps.check_taps,
     free_taps.check_free_taps,
     switches.check_switch_numbers,
+)
+_TABLE_CHECKS = (
+    elements.check_device_numbers,
     limits.check_unit_limits,
     curves.check_curves,
     dclines.check_dcline_limits,
@@ -110,8 +114,8 @@ def _examine(net: Net) -> tuple[list[Finding], Circuit | None]:
     report, circuit = Report(net), None
     structure.check_tables(report)
     if not report.errors:
-        structure.check_references(report)
-        readable = not report.errors
+        readable, found = once(_examine_wiring, net)
+        report.findings += found
         for check in _TABLE_CHECKS:
             check(report)
         circuit = _try_circuit(report) if readable else None
@@ -119,6 +123,16 @@ def _examine(net: Net) -> tuple[list[Finding], Circuit | None]:
         for node_check in _NODE_CHECKS:
             node_check(report, circuit)
     return sorted(report.findings, key=lambda x: (x.severity, x.table, -1 if x.index is None else x.index)), circuit
+
+
+def _examine_wiring(net: Net) -> tuple[bool, list[Finding]]:
+    """With whether its references and flags are sound."""
+    report = Report(net)
+    structure.check_references(report)
+    readable = not report.errors
+    for check in _WIRING_CHECKS:
+        check(report)
+    return readable, report.findings
 
 
 def _try_circuit(report: Report) -> Circuit | None:
