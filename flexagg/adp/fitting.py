@@ -30,6 +30,7 @@ _SMALLEST_ROUND = 8
 _SHORTLIST = 4  # cells whose gap is measured against all pieces, for each sample that is wanted
 # Of this many pieces that leave at most this share of the worst miss, the one that helps most elsewhere is taken.
 _OPTIONS, _MENDED = 24, 0.5
+_FAR_BELOW = 0.05  # of the range of the values
 _CORNER_PIECES = 16
 CORNER_SLACK = 3  # in tolerances: the miss that earns a corner its tangent, and the most that this may add inside
 
@@ -115,9 +116,9 @@ class Sandwich:
     def pruned(self, max_pieces: int) -> MaxAffine:
         """Start from the piece at the cheapest point, and add one where the fit misses most, while it misses."""
         x, y, gradients = self._samples()[1]
-        model = _lowered_tangents(x, y, gradients)
+        model = _plausible_tangents(x, y, gradients)
         pieces = model.slopes @ np.vstack([x, self._between]).T + model.intercepts[:, None]
-        full, best, weight = pieces.max(axis=0), pieces.argmax(axis=0), self._importance(gradients)
+        full, best, weight = pieces.max(axis=0), pieces.argmax(axis=0), self._importance(model.slopes)
 
         # A miss counts by the true gradient or by the piece's, since a caller sees only the latter.
         missed = (full - pieces) * np.maximum(weight[best], weight[:, None])
@@ -187,6 +188,14 @@ def cost_spread(oracle: ValueOracle, points: Floats) -> float:
 def _lowered_tangents(x: Floats, y: Floats, gradients: Floats) -> MaxAffine:
     """Piece k has sample k's gradient, and is as high as it can be without exceeding a sample."""
     return MaxAffine(gradients, np.min(y - gradients @ x.T, axis=1))
+
+
+def _plausible_tangents(x: Floats, y: Floats, gradients: Floats) -> MaxAffine:
+    """Without those that end up far below their own sample. Their gradients are wrong, and spoil the fit elsewhere."""
+    model = _lowered_tangents(x, y, gradients)
+    lowered = y - np.vecdot(gradients, x) - model.intercepts
+    kept = lowered <= max(_FAR_BELOW * np.ptp(y), np.quantile(lowered, 0.75))
+    return MaxAffine(gradients[kept], model.intercepts[kept])
 
 
 def _cells(t: Floats, y: Floats) -> Ints:

@@ -72,7 +72,8 @@ def _pieces(
     fit, at_tips = sandwich.pruned(_INNER_PIECES), (reached[is_tip], costs[is_tip], slopes[is_tip])
     # What is missed at a tip is missed many times over at the corner itself, so every tip counts.
     slack, room = CORNER_SLACK * tolerance * spread, _PIECES - len(fit.slopes)
-    return with_tangents(fit, at_tips, inset, slack, room, lambda slopes: np.maximum(importance(slopes), 1.0))
+    inside = np.vstack([inset, asked[~is_tip]])
+    return with_tangents(fit, at_tips, inside, slack, room, lambda slopes: np.maximum(importance(slopes), 1.0))
 
 
 def _towards(corners: Floats, share: float) -> Floats:

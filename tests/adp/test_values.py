@@ -136,3 +136,12 @@ def test_flat_domains(corners):
 def test_no_sample_no_fit():
     with pytest.raises(NoSolutionError):
         fit_max_affine(oracle(lambda t: t[:, 0] * np.nan), BOX.vertices, 0.1)
+
+
+def test_a_sample_with_a_wrong_gradient_does_not_spoil_the_fit_beyond_the_others():
+    x = np.linspace(-1, 1, 9)[:, None]
+    gradients = 2 * x
+    gradients[[0, -1]] = [[50.0], [1.0]]  # lowered, the first is still the highest at the other end
+    fit = Sandwich(x, (x, x[:, 0] ** 2, gradients), 0.0).pruned(20)
+    assert fit(x[1:-1]) == pytest.approx(x[1:-1, 0] ** 2)
+    assert fit(np.array([[1.1]])) < 1.1**2
