@@ -20,6 +20,7 @@ _PULL_ROUNDS = 14  # after these, the point is replaced by its anchor
 _OVERPULL, _OVERPULL_GROWTH = 1.1, 1.5  # times the share that seems needed, and its growth in each round
 _BLIND_PULL = 0.3  # the share of the way home for a point that has no power flow
 
+_ROUGH = 1e-6  # the mismatch of a power flow that only guides the search
 _CENTRE_ITERATIONS = 30
 _WEAK_SWING = 0.4  # p.u.: if an extreme dispatch moves a voltage this far, the search takes short and careful steps
 _WEAK_START = 0.02  # and starts at this share of the way from idle to the middle of the devices' ranges
@@ -126,9 +127,9 @@ def _watch_extremes(search: Search) -> None:
     controls, feeder = search.system.controls, search.system.feeder
     most = np.where(controls.signs > 0, controls.high, controls.low)
     least = controls.high + controls.low - most
-    corners = [p.real + 1j * q.imag for p in (least, most) for q in (least, most)]
-    powers = controls.clipped(np.array(corners * 2).reshape(8, len(controls)))
-    flows = feeder.power_flow(powers, np.repeat(search.vm_range, 4))
+    corners, vm = [p.real + 1j * q.imag for p in (least, most) for q in (least, most)], sorted({*search.vm_range})
+    powers = controls.clipped(np.array(corners * len(vm)).reshape(4 * len(vm), len(controls)))
+    flows = feeder.power_flow(powers, np.repeat(vm, 4), mismatch=_ROUGH)
     search.watch.weak = not (np.abs(flows.voltages - flows.vm[:, None] * feeder.w) < _WEAK_SWING).all()
     search.watch.notice(flows.voltages[np.isfinite(flows.exchange)])
 
@@ -138,5 +139,5 @@ def _set_margins(search: Search, anchors: Flows, slack: Floats) -> None:
         return np.minimum(_MARGIN * room[0], _MOST_MARGIN * room.min(axis=0))
 
     watch = search.watch
-    watch.margin = margin(np.minimum(watch.slack(anchors.voltages).T, watch.span))
+    watch.margin = margin(np.minimum(watch.slack(anchors.voltages), watch.span))
     search.units.facet_margin += margin(slack[:, search.system.limits.network_rows : -1])

@@ -15,7 +15,7 @@ from flexagg.search.barrier import Goals
 from flexagg.search.solver import Found
 
 _STIFFNESS = 1e5  # holds the exchange at its target, in cost ranges per width²: more is nearer, but worse conditioned
-_LAST_BARRIER = 1 / 12  # of the tolerance: a sample's cost is too high by about twice the barrier
+_LAST_BARRIER = 1 / 60  # of the tolerance: a sample's cost is too high by about twice the barrier
 _WARM_BARRIER = 0.2  # of the most by which a start can be too dear. Less is quicker, or jams.
 _ITERATIONS = 12
 _COLD_BARRIER, _COLD_ITERATIONS = 3e-5, 30

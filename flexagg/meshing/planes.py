@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
 
 from flexagg.arrays import Bools, Floats, Ints
 from flexagg.proof.discs import Surface
@@ -71,8 +72,8 @@ class _Fit:
         spread = np.bincount(position.ravel(), np.repeat(face_weights, surface.corners.shape[1]))
         self.targets = np.vstack([self.points[corners], self.points[surface.corners].mean(axis=1)])
         self.weights = np.concatenate([0.4 * spread / surface.corners.shape[1], 0.6 * face_weights])
-        for point in (keep - centre) @ transform:
-            self.weights[np.linalg.norm(self.points[corners] - point, axis=1).argmin()] += 1 / len(keep)
+        kept = cdist((keep - centre) @ transform, self.points[corners]).argmin(axis=1)
+        self.weights[: len(corners)] += np.bincount(kept, minlength=len(corners)) / max(len(keep), 1)
 
     def nearest(self, planes: Floats, faces: Ints | slice = slice(None)) -> Floats:
         normals = planes @ self.transform.T
@@ -141,15 +142,13 @@ class _Fit:
 
         gauge = self.targets @ planes.T
         target, cutter = np.nonzero(gauge > np.maximum(gauge.max(axis=1, keepdims=True), 1.0) - 0.005)
-        width = count * dimension + len(self.targets)
-
-        def rows(which: Ints, values: Floats) -> sp.csr_array:
-            columns = (which[:, None] * dimension + np.arange(dimension)).ravel()
-            return sp.csr_array((values.ravel(), columns, np.arange(len(which) + 1) * dimension), (len(which), width))
-
-        depths = sp.csr_array(
-            (np.ones(len(target)), count * dimension + target, np.arange(len(target) + 1)), (len(target), width)
-        )
+        # A row for each blocking point, then one for each target that may be cut off, which also holds its depth.
+        own_columns = np.concatenate([plane, cutter])[:, None] * dimension + np.arange(dimension)
+        columns = np.column_stack([own_columns, count * dimension + np.concatenate([0 * plane, target])])
+        cut = np.arange(len(columns)) >= len(plane)
+        values = np.column_stack([np.vstack([-blocking, self.targets[target]]), -1.0 * cut])
+        shape = len(columns), count * dimension + len(self.targets)
+        matrix = sp.csr_array((values.ravel(), columns.ravel(), np.arange(len(columns) + 1) * (dimension + 1)), shape)
         room = _TRUST * np.linalg.norm(planes, axis=1, keepdims=True)
         lower = np.concatenate([(planes - room).ravel(), np.zeros(len(self.targets))])
         upper = np.concatenate([(planes + room).ravel(), np.full(len(self.targets), np.inf)])
@@ -158,8 +157,8 @@ class _Fit:
         np.add.at(own, plane, blocking)
         result = solve_lp(
             np.concatenate([own.ravel() / len(plane) * 0.05, self.weights]) * len(self.targets),
-            sp.vstack([-rows(plane, blocking), rows(cutter, self.targets[target]) - depths]),
-            np.concatenate([-np.ones(len(plane)), np.ones(len(target))]),
+            matrix,
+            np.where(cut, 1.0, -1.0),
             bounds=np.column_stack([lower, upper]),
         )
         if not result.ok:

@@ -8,7 +8,7 @@ import numpy as np
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.meshing.anchors import Anchors
-from flexagg.meshing.surface import WARM_BARRIER, WARM_INSET, emphasis
+from flexagg.meshing.surface import WARM_INSET, divided, emphasis, warm_barrier
 from flexagg.network.feeder import Flows
 from flexagg.proof import chain
 from flexagg.proof.bounds import tolerated_sag
@@ -19,8 +19,9 @@ from flexagg.sets.polar import polar_planes
 
 # Splitting wins region, and costs time and a larger certificate.
 _USUAL_ROUNDS, _MOST_ROUNDS = 3, 9
-_OUTER_SPLITS, _INNER_SPLITS = 56, 256  # in one round; only the outer ones need the optimiser
+_OUTER_SPLITS, _INNER_SPLITS = 80, 256  # in one round; only the outer ones need the optimiser
 _WORTH_A_SPLIT = 1.5  # in tolerances: the loss above which an edge is split
+_MOST_PARTS = 12  # into which one round divides a polygon's outer edge. All other edges are halved.
 _WORTH_A_ROUND = 10  # in tolerances: the loss that earns a round beyond the usual ones
 
 _ROBUST_ROUNDS, _WORTH_A_ROBUST_ROUND = 2, 60  # forecast errors cost more region than a coarser mesh, and take time
@@ -114,6 +115,8 @@ def _pulls(homes: Ints, edges: Ints, sags: Sags, dimension: int) -> Floats:
     _, slack, sag = sags
     slack = np.maximum(slack, 0.0)
     edge, row = np.nonzero(sag > slack[edges[:, 0]] + slack[edges[:, 1]])
+    if not len(edge):
+        return np.zeros(edges.shape)
     ends, sag = edges[edge], sag[edge, row]
     have = slack[ends, row[:, None]]
     tolerated = tolerated_sag(have[:, 0], have[:, 1], dimension)
@@ -156,10 +159,13 @@ def _split(layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, roun
     )
     if not len(chosen) or not (round_ < usual or (loss / np.sqrt(weight)).max() > worth * tolerance):
         return meshes
+    most = np.where(outer[chosen] & (len(first.axes) == 2), _MOST_PARTS, 2)
+    edge, along = divided(loss[chosen] / (_WORTH_A_SPLIT * tolerance), most)
+    chosen = chosen[edge]
     (a, b), on_boundary = first.edges[chosen].T, np.flatnonzero(outer[chosen])
 
     def middles_of(anchors: Anchors, mesh: Mesh) -> Flows:
-        middles = anchors.between(mesh.flows[a], mesh.flows[b], np.full(len(chosen), 0.5))
+        middles = anchors.between(mesh.flows[a], mesh.flows[b], along)
         if not len(on_boundary):
             return middles
         facing, stay_near = polar[chosen[on_boundary]], _STAY_NEAR[min(round_, 1)]
@@ -169,7 +175,10 @@ def _split(layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, roun
     useful = np.all([anchors.slack(new).min(axis=1) >= 0 for anchors, new in zip(layers, found, strict=True)], axis=0)
     if not useful.any():
         return meshes
-    cells = chain.split(first.cells, first.edges[chosen[useful]], len(first.flows) + np.arange(useful.sum()))
+    chosen, added = chosen[useful], len(first.flows) + np.arange(useful.sum())
+    edges, again = first.edges[chosen], 1 + np.flatnonzero(np.diff(chosen) == 0)
+    edges[again, 0] = added[again - 1]  # the next cut of an edge divides what the last one has left
+    cells = chain.split(first.cells, edges, added)
     pairs = zip(meshes, found, strict=True)
     return [replace(mesh, flows=mesh.flows.joined(new[useful]), cells=cells) for mesh, new in pairs]
 
@@ -212,7 +221,7 @@ def _push_out(anchors: Anchors, middles: Flows, polar: Floats, axes: tuple[int, 
         target=middles.points,
         stiffness=stiffness,
         vm_free=np.zeros(len(polar), dtype=bool),
-        first_barrier=WARM_BARRIER,
+        first_barrier=warm_barrier(axes),
         stay_near=stay_near,
         iterations=_PUSH_ITERATIONS,
     )

@@ -25,12 +25,15 @@ _RING = {2: 16, 3: 12}  # the first directions in each slice, by dimension
 _ROUNDS = {2: 3, 3: 4}
 _PER_ROUND = {2: 32, 3: 40}
 _OPEN_GAP = 2  # in tolerances: how much region there may be beyond a facet before it gets a search
+_SPARE = 2.0  # a divided edge's parts are meant to be this much better than they need be, which saves a round
+_MOST_PARTS = 4  # into which one round divides the side of a polygon: more saves rounds, or wastes searches
 _EXPORT_EMPHASIS = 8.0  # how much more finely the side of greatest export is resolved
 _EXPORT_SLANT = 0.4  # the normal's Q over its P at which that emphasis has faded to 1/e
 
 _SUPPORT_ITERATIONS = 16  # an unfinished search still gives a vertex, only not as far out
 # A search from near the boundary starts this share of the way inwards, with this barrier. Less is quicker, or jams.
 WARM_INSET, WARM_BARRIER = 0.1, 0.01
+_POLYGON_BARRIER = 0.003  # its short sides give nearer starts
 
 _SNAP = 1e-3  # of the voltage range: a point this near an end slice is moved onto it
 _CLEARANCE = 20 * _SNAP  # and any other point this near is dropped
@@ -47,6 +50,10 @@ def emphasis(normals: Floats, axes: tuple[int, ...]) -> Floats:
     slant = full[:, Q_AXIS] / np.maximum(-full[:, P_AXIS], 1e-9 * np.abs(full).max(axis=1) + 1e-100)
     fading = np.exp(-(np.minimum(np.abs(slant) / _EXPORT_SLANT, 30.0) ** 2))
     return 1 + (_EXPORT_EMPHASIS - 1) * (full[:, P_AXIS] < 0) * fading
+
+
+def warm_barrier(axes: tuple[int, ...]) -> float:
+    return _POLYGON_BARRIER if len(axes) == 2 else WARM_BARRIER
 
 
 def first_mesh(anchors: Anchors, axes: tuple[int, ...], tolerance: float) -> Mesh:
@@ -67,10 +74,10 @@ def first_meshes(
     cloud = _Cloud.first(layers, axes, stay_near)
     try:
         for _ in range(_ROUNDS.get(len(axes), 0)):
-            normals, facets = cloud.open_facets(tolerance)
+            normals, blend = cloud.open_facets(tolerance)
             if not len(normals):
                 break
-            cloud = cloud.extended(normals, facets)
+            cloud = cloud.extended(normals, blend)
         faces = cloud.surface(tolerance)
     except (QhullError, np.linalg.LinAlgError) as error:
         raise ThinRegion("its region has no interior") from error
@@ -127,20 +134,25 @@ class _Cloud:
     def _with(self, found: Iterable[Flows]) -> "_Cloud":
         return replace(self, flows=[flows.joined(new) for flows, new in zip(self.flows, found, strict=True)])
 
-    def extended(self, normals: Floats, facets: Ints) -> "_Cloud":
-        directions, free = np.zeros((len(normals), 3)), np.ones(len(facets), dtype=bool)
+    def extended(self, normals: Floats, blend: Floats) -> "_Cloud":
+        directions, free = np.zeros((len(normals), 3)), np.ones(len(normals), dtype=bool)
         directions[:, self.axes] = normals
+        inset = (1 - WARM_INSET) * blend
+        inset[:, 0] += WARM_INSET
 
         def beyond(anchors: Anchors, flows: Flows) -> Flows:
             """Each search starts just inside its facet, and so with a small barrier."""
-            middles = Flows(*(values[facets].mean(axis=1) for values in vars(flows).values()))
-            start = anchors.blended(middles, flows[np.zeros(len(facets), dtype=int)], np.full(len(facets), WARM_INSET))
-            return support(anchors, directions, start, free, WARM_BARRIER, self.stay_near)
+            start = Flows(*(inset @ values for values in vars(flows).values()))
+            start = replace(start, vm=start.vm.clip(flows.vm.min(), flows.vm.max()))
+            return support(anchors, directions, start, free, warm_barrier(self.axes), self.stay_near)
 
         return replace(self._with(map(beyond, self.layers, self.flows)), normals=np.vstack([self.normals, normals]))
 
-    def open_facets(self, tolerance: float) -> tuple[Floats, Ints]:
-        """The normals and corners of the facets beyond which there may be more than `tolerance` of the region."""
+    def open_facets(self, tolerance: float) -> tuple[Floats, Floats]:
+        """Directions beyond the facets that may hide more than `tolerance` of the region, and where each leaves them.
+
+        That place is a blend of the points.
+        """
         points = self.points[:, self.axes]
         centre, transform = whitening(points)
         points = (points - centre) @ transform
@@ -154,8 +166,17 @@ class _Cloud:
         size = np.abs(np.linalg.det(points[hull.simplices]))
         order = np.argsort(-gap * np.sqrt(size), kind="stable")
         order = order[gap[order] > _OPEN_GAP * tolerance]
-        chosen = spread_out(polar[order], tolerance)[: _PER_ROUND[len(self.axes)]]
-        return polar[order][chosen] @ transform.T, hull.simplices[order][chosen]
+        if len(order):
+            order = order[spread_out(polar[order], tolerance)[: _PER_ROUND[len(self.axes)]]]
+        normals, facets = polar[order], hull.simplices[order]
+        shares = np.full(facets.shape, 1 / len(self.axes))
+        if len(self.axes) == 2 and len(order):
+            wanted = gap[order] / (_OPEN_GAP * tolerance)
+            side, along, normals = _fanned(normals, points[facets[:, 1]] - points[facets[:, 0]], known, wanted)
+            facets, shares = facets[side], np.column_stack([1 - along, along])
+        blend = np.zeros((len(facets), len(points)))
+        np.put_along_axis(blend, facets, shares, axis=1)
+        return normals @ transform.T, blend
 
     def surface(self, tolerance: float) -> Ints:
         """The hull's facets, ordered so that each makes a positive simplex with a point inside."""
@@ -177,6 +198,29 @@ class _Cloud:
         backwards = np.linalg.det(points[faces]) < 0
         faces[backwards, :2] = faces[backwards, 1::-1]
         return faces
+
+
+def divided(excess: Floats, most: Ints | int) -> tuple[Ints, Floats]:
+    """Places on some edges, each as its edge and its share of the way along that.
+
+    An edge's error is `excess` times what it may be, and falls with the square of its length.
+    """
+    parts = np.ceil(np.sqrt(_SPARE * excess)).clip(2, most).astype(int)
+    edge, place = np.nonzero(np.arange(1, parts.max()) < parts[:, None])
+    return edge, (1 + place) / parts[edge]
+
+
+def _fanned(normals: Floats, sides: Floats, known: Floats, excess: Floats) -> tuple[Ints, Floats, Floats]:
+    """The `divided` sides of a polygon, and the normals that an arc over each would have there.
+
+    At the side's ends, the arc has turned as far as the nearest of the `known` directions.
+    """
+    own = normals @ [1, 1j]
+    turn = np.abs(np.angle((known @ [1, 1j]) / own[:, None])).min(axis=1)
+    side, along = divided(excess, _MOST_PARTS)
+    sense = np.sign(((sides @ [1, 1j]) / own).imag)
+    turned = own[side] * np.exp(1j * (sense * turn)[side] * (2 * along - 1))
+    return side, along, np.column_stack([turned.real, turned.imag])
 
 
 def support(

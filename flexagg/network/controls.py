@@ -43,6 +43,7 @@ class Controls:
         self.signs = np.array([*devices.sign, *[-1.0] * len(children)])
         self.tan_phi = tan_phi(devices.min_cos_phi)
         self._curved = devices.curved
+        self._boxes_alone = not (len(self._curved) or np.isfinite([self.tan_phi, devices.max_s]).any())
         low, high = self._within_curves(*self._device_boxes())
         corners = [child.polytope.vertices[:, :2] for child in children]
         self.low = np.array([*low, *(complex(*points.min(axis=0)) for points in corners)], dtype=complex)
@@ -104,7 +105,8 @@ class Controls:
         """These powers with every device moved into its limits."""
         count = len(self.devices)
         p, q = np.clip(powers.real, self.low.real, self.high.real), powers.imag.copy()
-        q[:, :count] = np.clip(q[:, :count], *self._q_range(p[:, :count]))
+        if not self._boxes_alone:
+            q[:, :count] = np.clip(q[:, :count], *self._q_range(p[:, :count]))
         return p + 1j * np.clip(q, self.low.imag, self.high.imag)
 
     def device_excess(self, powers: Complexes) -> Floats:

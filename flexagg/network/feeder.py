@@ -8,7 +8,6 @@ that holds it.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from flexagg.arrays import Complexes, Floats, Ints
 from flexagg.network.forecast import Uncertainty
@@ -64,9 +63,7 @@ class Feeder:
         self.active = np.union1d(np.flatnonzero(loaded), [0, *nodes, *network.holders.node]).astype(int)
         self.errors = Uncertainty(network.errors, network.vm_error, self.active)
         self.unit_columns = np.searchsorted(self.active, nodes)
-        self._gather = sp.csc_array(
-            (signs.astype(complex), self.unit_columns, np.arange(len(nodes) + 1)), shape=(len(self.active), len(nodes))
-        )
+        self._places = (2 * self.unit_columns[:, None] + np.arange(2)).ravel()  # of P and Q among real numbers
         self._fixed = network.nodes.injection[self.active]
         self._fixed[np.searchsorted(self.active, network.holders.node)] += network.holders.min_p
         self.shares: Complexes | None = None  # of each unit, unless no injection depends on a voltage
@@ -104,7 +101,12 @@ class Feeder:
         return found
 
     def _gathered(self, powers: Complexes) -> Complexes:
-        return np.asarray((self._gather @ powers.T).T)
+        """The units' injections, summed at each active node."""
+        count, width = len(powers), 2 * len(self.active)
+        places = self._places + np.arange(0, count * width, width)[:, None]
+        signed = np.multiply(powers, self.signs, dtype=complex, order="C").view(float)
+        sums = np.bincount(places.ravel(), signed.ravel(), count * width).astype(float, copy=False)
+        return sums.view(complex).reshape(count, len(self.active))
 
     def voltages(self, vm: Floats, currents: Complexes) -> Complexes:
         return vm[:, None] * self.w + self.z.voltages(currents)
@@ -130,11 +132,13 @@ class Feeder:
         voltages = flows.voltages[:, self.active]
         return np.abs(self.all_injections(flows).at(voltages) - voltages * flows.currents.conj())
 
-    def power_flow(self, powers: Complexes, vm: Floats, start: Complexes | None = None) -> Flows:
+    def power_flow(
+        self, powers: Complexes, vm: Floats, start: Complexes | None = None, mismatch: float = _MISMATCH
+    ) -> Flows:
         """Solve every row. The currents of a row that does not converge are NaN."""
         injections = self.injections(powers)
         currents = np.zeros_like(injections.constant) if start is None else start
-        tolerance = _MISMATCH * (injections.size.max(axis=1) + self.holding.stiffness.sum() / 10)
+        tolerance = mismatch * (injections.size.max(axis=1) + self.holding.stiffness.sum() / 10)
         with np.errstate(all="ignore"):
             for _ in range(_MAX_ITERATIONS // 3):
                 previous = self.relax(injections, vm, self.relax(injections, vm, currents))

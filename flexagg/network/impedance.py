@@ -119,24 +119,34 @@ class SparseImpedance:
         return np.abs(self.rows(self._outputs[np.flatnonzero(self._split_outputs[2])].toarray()))
 
 
+def _in_reals(matrix: Complexes) -> Floats:
+    """For rows that hold real and imaginary parts in turn. BLAS multiplies small real matrices far faster."""
+    return np.stack([matrix, 1j * matrix], axis=1).reshape(2 * len(matrix), -1).copy().view(float)
+
+
+def _product(rows: Complexes, matrix: Floats) -> Complexes:
+    return (np.ascontiguousarray(rows, dtype=complex).view(float) @ matrix).view(complex)
+
+
 class DenseImpedance(SparseImpedance):
     """Z written out. Its bounds are exact."""
 
     def __init__(self, admittance: sp.csr_array, columns: Ints, outputs: sp.csr_array) -> None:
         super().__init__(admittance, columns, outputs)
         self._all = super().voltages(np.eye(len(columns), dtype=complex))
-        self._own = np.ascontiguousarray(self._all[:, columns])
-        self._own_modulus = np.abs(self._own)
+        own = self._all[:, columns]
+        self._to_all, self._to_own, self._from_own = map(_in_reals, (self._all, own, own.T))
+        self._own_modulus = np.abs(own)
         self._output_modulus = np.abs(outputs @ self._all.T)
 
     def voltages(self, currents: Complexes) -> Complexes:
-        return currents @ self._all
+        return _product(currents, self._to_all)
 
     def own_voltages(self, currents: Complexes) -> Complexes:
-        return currents @ self._own
+        return _product(currents, self._to_own)
 
     def own_transposed(self, weights: Complexes) -> Complexes:
-        return weights @ self._own.T
+        return _product(weights, self._from_own)
 
     def rows(self, functionals: Complexes) -> Complexes:
         return functionals @ self._all.T

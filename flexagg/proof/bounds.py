@@ -102,6 +102,8 @@ class Bounds:
         reach[held] = trim[:-1].max(axis=0, initial=0.0) / 2 + trim[-1]
         crude = self._crude_margins()
         rows = np.flatnonzero(~(slack.min(axis=0) > reach + crude + ROUNDING))
+        if not (len(rows) or self.effects):
+            return rows, np.empty((len(self.edges), 0)), np.empty(0)
 
         outputs, position = np.unique(limits.output[rows], return_inverse=True)
         wanted = np.zeros((len(slack), len(outputs)), dtype=bool)

@@ -1,7 +1,8 @@
 """The constraints and costs that involve one unit at a time, as the interior-point search needs them.
 
 Each unit has four local variables: P, Q, its cost's epigraph T and, for a child, its voltage Y. The interface voltage
-is the P of one more unit, the last.
+is the P of one more unit, the last. A problem's row holds P and Q in turn, so that it can be read as complex powers,
+and then a block for each further variable that is in use.
 """
 
 from dataclasses import dataclass
@@ -12,17 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexagg.adp.values import MaxAffine, Quadratic
-from flexagg.arrays import Bools, Floats, Ints
+from flexagg.arrays import Bools, Complexes, Floats, Ints
 from flexagg.network.controls import Controls
 from flexagg.network.feeder import Flows
 from flexagg.network.limits import System
 from flexagg.network.polygon import cutting
 
 P, Q, T, Y = range(4)
-PAIRS = ((P, P), (P, Q), (Q, Q), (P, Y), (Q, Y), (Y, Y), (P, T), (Q, T), (Y, T), (T, T))
-PP, PQ, QQ, PY, QY, YY, PT, QT, YT, TT = range(len(PAIRS))  # the entries of a unit's Hessian
-DIAGONAL = slice(PP, QQ + 1, QQ - PP)  # of its 2×2 block of powers
-VM_ROWS = slice(2)  # the two ends of the interface's voltage range
+PAIRS = ((P, P), (Q, Q), (P, Q), (P, Y), (Q, Y), (Y, Y), (P, T), (Q, T), (Y, T), (T, T))
+PP, QQ, PQ, PY, QY, YY, PT, QT, YT, TT = range(len(PAIRS))  # the entries of a unit's Hessian, laid out likewise
 VOLTAGE_SPAN = 0.05  # p.u.: the scale on which a voltage's slack is judged
 
 _DAMPING = 1.2  # times the bound on the losses' curvature: less makes the steps swing, more makes them creep
@@ -37,68 +36,92 @@ Matrix: TypeAlias = sp.csr_array | sp.csc_array | Floats
 _Block = tuple[Ints, Floats, Floats]  # units, coefficients (n, 4), bounds
 
 
+def entries(values: Floats, units: int) -> list[Floats]:
+    """Views of each variable, or of each entry of the Hessian, with a column for each unit."""
+    rest = [values[:, first : first + units] for first in range(2 * units, values.shape[1], units)]
+    return [values[:, 0 : 2 * units : 2], values[:, 1 : 2 * units : 2], *rest]
+
+
 @dataclass(frozen=True)
 class LocalRows:
-    """matrix·x ≤ bound. The two rows of the interface voltage come first, then the children's facets."""
+    """Each power's upper bound, each one's lower bound, then matrix·x ≤ bound, with the children's facets first.
 
+    A power that is held, or has no box, has bounds that are far away and weigh nothing.
+    """
+
+    low: Floats
+    high: Floats
     matrix: Matrix
     transposed: Matrix
-    squares: Matrix  # takes row weights to the entries of each unit's Hessian, in the order of PAIRS
+    squares: Matrix  # takes its rows' weights to the entries of each unit's Hessian, in the order of PAIRS
     bound: Floats
-    barrier: Floats  # each row's weight in the barrier: large units count for more, so all settle at one pace
-    span: Floats  # roughly how far each row's slack can vary
     unit: Ints
     of_children: Bools
     first_cost_row: int
+    # Of the boxes and the matrix together:
+    barrier: Floats  # each row's weight in the barrier: large units count for more, so all settle at one pace
+    span: Floats  # roughly how far each row's slack can vary
 
     @classmethod
     def of(cls, system: System, vm_range: tuple[float, float], priced: bool) -> "LocalRows":
         controls, limits = system.controls, system.limits
         count, facets = len(controls), slice(limits.network_rows, None)
         blocks: list[_Block] = [
-            _block(np.array([count, count]), np.array([vm_range[1], -vm_range[0]]), p=np.array([1.0, -1.0])),
             _block(limits.unit, limits.bound[facets], limits.normal.real, limits.normal.imag, y=limits.weight[facets]),
             *_device_rows(controls),
         ]
         first_cost_row = sum(len(block[0]) for block in blocks)
         unit, coefficients, bound = map(np.concatenate, zip(*blocks, *(_cost_rows(controls) * priced), strict=True))
-
-        size = np.abs(controls.ranges)
         costs = np.arange(len(unit)) >= first_cost_row
-        group = 2 * unit + costs
-        barrier = np.append(size / (size.sum() or 1.0) + _EVEN_WEIGHT / max(count, 1), 0.0)[unit]
-        barrier *= np.where(costs, _COSTS_WEIGHT, _LIMITS_WEIGHT) / np.minimum(np.bincount(group)[group], _CROWD)
-        widths = np.zeros((count + 1, 4))
-        widths[:, P] = np.append(controls.ranges.real, VOLTAGE_SPAN)
-        widths[:-1, Q], widths[:-1, Y] = controls.ranges.imag, VOLTAGE_SPAN
-        span = (np.abs(coefficients) * widths[unit]).sum(axis=1) + 1e-12
 
-        transposed = _scatter(coefficients, unit, count + 1)
-        pairs = PAIRS if costs.any() else PAIRS[: YY + 1] if controls.children else PAIRS[: QQ + 1]
+        ranges = np.append(controls.ranges, VOLTAGE_SPAN)
+        widths = np.column_stack([ranges.real, ranges.imag, 0 * ranges.real, np.full(count + 1, VOLTAGE_SPAN)])
+        owner = np.arange(count + 1).repeat(2)
+        boxed = (ranges.view(float) > 0) & ((owner < len(controls.devices)) | (owner == count))
+        far = ~boxed * (1 + 100 * np.abs(ranges)[owner])
+
+        size, counted = np.abs(controls.ranges), np.concatenate([boxed, boxed, np.ones(len(unit))])
+        group = np.concatenate([2 * owner, 2 * owner, 2 * unit + costs])
+        share = np.append(size / (size.sum() or 1.0) + _EVEN_WEIGHT / max(count, 1), 0.0)[group // 2] * counted
+        crowd = np.bincount(group, counted)[group].clip(1, _CROWD)
+        spans = np.tile(ranges.view(float) + far, 2), (np.abs(coefficients) * widths[unit]).sum(axis=1)
+
+        variables = 4 if costs.any() or controls.children else 2
+        transposed = _scatter(coefficients[:, :variables], unit, count + 1)
+        pairs = PAIRS if costs.any() else PAIRS[: YY + 1] if controls.children else PAIRS[: PQ + 1]
         products = np.column_stack([coefficients[:, a] * coefficients[:, b] for a, b in pairs])
         return cls(
+            low=np.append(controls.low, vm_range[0]).view(float) - far,
+            high=np.append(controls.high, vm_range[1]).view(float) + far,
             matrix=transposed.T,
             transposed=transposed,
             squares=_scatter(products, unit, count + 1),
             bound=bound,
-            barrier=barrier,
-            span=span,
             unit=unit,
-            of_children=(unit >= len(controls.devices)) & (unit < count),
+            of_children=unit >= len(controls.devices),
             first_cost_row=first_cost_row,
+            barrier=share * np.where(group % 2, _COSTS_WEIGHT, _LIMITS_WEIGHT) / crowd,
+            span=np.concatenate(spans) + 1e-12,
         )
 
 
 def _scatter(values: Floats, unit: Ints, units: int) -> Matrix:
-    """A column for each row of `values`, whose entry c goes to the unit's place in block c."""
+    """A column for each row of `values`, whose entry c goes to the unit's place among the `entries` c."""
     rows, blocks = np.nonzero(values)
-    entries, places = values[rows, blocks], blocks * units + unit[rows]
+    places = np.where(blocks < 2, 2 * unit[rows] + blocks, blocks * units + unit[rows])
     shape = (values.shape[1] * units, len(unit))
     if shape[0] * shape[1] > _DENSE_ENTRIES:
-        return sp.csc_array((entries, places, np.searchsorted(rows, np.arange(len(unit) + 1))), shape=shape)
+        return sp.csc_array(
+            (values[rows, blocks], places, np.searchsorted(rows, np.arange(len(unit) + 1))), shape=shape
+        )
     matrix = np.zeros(shape)
-    matrix[places, rows] = entries
+    matrix[places, rows] = values[rows, blocks]
     return matrix
+
+
+def _each(matrix: Matrix, rows: Floats) -> Floats:
+    """The matrix times each row."""
+    return rows @ matrix.T if isinstance(matrix, np.ndarray) else np.ascontiguousarray((matrix @ rows.T).T)
 
 
 def _block(
@@ -115,18 +138,14 @@ def _block(
 
 
 def _device_rows(controls: Controls) -> list[_Block]:
+    """Their cones and curves."""
     count = len(controls.devices)
     low, high, ranges = controls.low[:count], controls.high[:count], controls.ranges[:count]
-    in_p, in_q = np.flatnonzero(ranges.real), np.flatnonzero(ranges.imag)
     cone = np.flatnonzero((ranges.real > 0) & (ranges.imag > 0) & np.isfinite(controls.tan_phi))
     slope = -controls.tan_phi[cone] * np.sign(controls.middle.real[cone])
     sides = controls.devices.sides
     curved, side = np.nonzero(cutting(sides, low, high) & (ranges.real * ranges.imag > 0)[:, None])
     return [
-        _block(in_p, high.real[in_p], p=1.0),
-        _block(in_p, -low.real[in_p], p=-1.0),
-        _block(in_q, high.imag[in_q], q=1.0),
-        _block(in_q, -low.imag[in_q], q=-1.0),
         _block(cone, np.zeros(len(cone)), p=slope, q=1.0),
         _block(cone, np.zeros(len(cone)), p=slope, q=-1.0),
         _block(curved, sides[curved, side, 2], p=sides[curved, side, 0], q=sides[curved, side, 1]),
@@ -176,22 +195,26 @@ class UnitModel:
         self.system, self._vm_range = system, vm_range
         controls, feeder = system.controls, system.feeder
         devices, ranges, count = controls.devices, controls.ranges, len(controls.devices)
+        self.count = len(controls) + 1
+        self.powers = slice(2 * self.count)  # of the variables; and of the rows, their upper bounds
+        self.lower = slice(2 * self.count, 4 * self.count)  # the rows of their lower bounds
+        self.vm = 2 * len(controls)  # the variable
+        self.vm_rows = slice(self.vm, 4 * self.count, 2 * self.count)
         self.children = np.arange(count, len(controls))
         self.facet_margin: Floats = np.zeros(len(system.limits.unit))
         corner = np.hypot(*(np.maximum(abs(controls.low.view(float)), abs(controls.high.view(float))).reshape(-1, 2).T))
         self.circles = np.flatnonzero((ranges.real * ranges.imag > 0)[:count] & (corner[:count] > devices.max_s))
-        self._radius = devices.max_s[self.circles, None]
-        self.free = np.array([np.append(ranges.real > 0, True), np.append(ranges.imag > 0, False)])
-        kinds = (self.children, self.circles, np.flatnonzero(np.isfinite(controls.tan_phi) | _kinked(controls)))
-        self.coupled = any(map(len, (*kinds, devices.curved)))  # whether any row ties a unit's P to its Q
+        self._radius = devices.max_s[self.circles]
+        self.free = np.append(ranges, 1.0).view(float) > 0
         size = np.maximum(np.abs(ranges), 1e-12)
-        self.per_range = np.append(size**-0.5, 0.0)[:, None]
+        self.size = size.sum()
+        self.per_range = np.append(size**-0.5, 0.0).repeat(2)
         # The losses' Hessian is about 2·Z. Its row sums, weighted by the ranges, give a diagonal that outweighs it.
         turn = feeder.active_w / np.abs(feeder.active_w)
         spread = np.bincount(feeder.unit_columns, np.abs(ranges), len(turn))
         reach = feeder.z.own_voltages((spread * turn)[None])[0] / turn
-        curvature = (_DAMPING * reach[feeder.unit_columns] / size)[:, None]
-        self.curvature = np.abs(curvature.real), np.abs(curvature.imag), np.abs(curvature)
+        curvature = np.append(_DAMPING * reach[feeder.unit_columns] / size, 0.0)
+        self.curvature = np.abs(curvature.real), np.abs(curvature.imag), np.abs(curvature).repeat(2)
 
     @cached_property
     def plain_rows(self) -> LocalRows:
@@ -199,74 +222,104 @@ class UnitModel:
 
     @cached_property
     def priced_rows(self) -> LocalRows:
+        controls = self.system.controls
+        if not (controls.children or _kinked(controls).any()):
+            return self.plain_rows
         return LocalRows.of(self.system, self._vm_range, priced=True)
 
     @cached_property
     def _costs(self) -> tuple[Floats, list[tuple[int, Floats]]]:
         """The gradient at zero, and the entries of the Hessian that any unit has."""
         gradient, hessian = smooth_costs(self.system.controls)
-        return gradient[:, :, None], [
-            (k, hessian[pair][:, None]) for k, pair in enumerate(PAIRS) if hessian[pair].any()
-        ]
+        constant = np.concatenate([gradient[:2].T.ravel(), *gradient[2:]])
+        return constant, [(k, hessian[pair]) for k, pair in enumerate(PAIRS) if hessian[pair].any()]
 
     def weights_and_spans(self, rows: LocalRows) -> tuple[Floats, Floats]:
         """Of the rows, then the circles."""
         size = np.abs(self.system.controls.ranges)
         weight = np.concatenate([rows.barrier, size[self.circles] / (size.sum() or 1.0)])
-        return weight, np.concatenate([rows.span, self._radius[:, 0]])
+        return weight, np.concatenate([rows.span, self._radius])
+
+    def loose(self, rows: LocalRows) -> Bools:
+        """The powers that have no row but their box."""
+        loose = np.ones(self.count, dtype=bool)
+        loose[rows.unit] = loose[self.circles] = loose[-1] = False
+        return loose.repeat(2)
+
+    def complex(self, x: Floats) -> Complexes:
+        """A view of P + jQ."""
+        return x[:, self.powers].view(complex)
 
     def start(self, rows: LocalRows, flows: Flows, vm: Floats, headroom: Floats | float) -> Floats:
         """The variables of these operating points, with each epigraph `headroom` times its weight above its cost."""
-        x = np.zeros((4, flows.powers.shape[1] + 1, len(vm)))
-        x[P, :-1], x[Q, :-1], x[P, -1] = flows.powers.real.T, flows.powers.imag.T, vm
-        x[Y, self.children] = np.abs(flows.voltages[:, self.system.controls.nodes[self.children]]).T
+        x = np.zeros((len(vm), rows.matrix.shape[1]))
+        self.complex(x)[:, :-1], x[:, self.vm] = flows.powers, vm
+        if len(self.children):
+            nodes = self.system.controls.nodes[self.children]
+            entries(x, self.count)[Y][:, self.children] = np.abs(flows.voltages[:, nodes])
         pieces = slice(rows.first_cost_row, None)
         if len(unit := rows.unit[pieces]):
-            values = (rows.matrix @ x.reshape(-1, len(vm)) - rows.bound[:, None])[pieces]
-            x[T, unit] = -np.inf
-            np.maximum.at(x[T], unit, values)
-            x[T] += headroom * np.bincount(unit, rows.barrier[pieces], x.shape[1])[:, None]
+            values, epigraphs = (_each(rows.matrix, x) - rows.bound)[:, pieces], entries(x, self.count)[T].T
+            epigraphs[unit] = -np.inf
+            np.maximum.at(epigraphs, unit, values.T)
+            epigraphs += headroom * np.bincount(unit, rows.barrier[self.lower.stop :][pieces], self.count)[:, None]
         return x
 
-    def room(self, rows: LocalRows, x: Floats, vm_free: Bools) -> Floats:
-        room = rows.bound[:, None] - rows.matrix @ x.reshape(-1, x.shape[2])
-        room[VM_ROWS] += ~vm_free
-        if len(self.facet_margin):
-            room[2 : 2 + len(self.facet_margin)] -= self.facet_margin[:, None]
-        if not len(self.circles):
-            return room
-        return np.concatenate([room, (self._radius - (self._round(x) ** 2).sum(axis=0) / self._radius) / 2])
+    def room(self, rows: LocalRows, x: Floats) -> list[Floats]:
+        """In blocks of rows."""
+        room: list[Floats] = [rows.high - x[:, self.powers], x[:, self.powers] - rows.low]
+        if len(rows.bound):
+            room.append(rows.bound - _each(rows.matrix, x))
+            room[-1][:, : len(self.facet_margin)] -= self.facet_margin
+        if len(self.circles):
+            room.append((self._radius - np.abs(self._round(x)) ** 2 / self._radius) / 2)
+        return room
 
-    def change(self, rows: LocalRows, x: Floats, step: Floats) -> Floats:
-        change = rows.matrix @ step.reshape(-1, step.shape[2])
-        if not len(self.circles):
-            return change
-        return np.concatenate([change, (self._round(x) * self._round(step)).sum(axis=0) / self._radius])
+    def change(self, rows: LocalRows, x: Floats, step: Floats) -> list[Floats]:
+        """The room that a step uses up, likewise."""
+        change = [step[:, self.powers], -step[:, self.powers]]
+        if len(rows.bound):
+            change.append(_each(rows.matrix, step))
+        if len(self.circles):
+            change.append((self._round(x).conj() * self._round(step)).real / self._radius)
+        return change
 
-    def _round(self, x: Floats) -> Floats:
-        """P and Q of the units that have a circle."""
-        return x[:2].take(self.circles, axis=1)
+    def _round(self, x: Floats) -> Complexes:
+        """The powers of the units that have a circle."""
+        return self.complex(x).take(self.circles, axis=1)
 
     def derivatives(
         self, rows: LocalRows, x: Floats, pull: Floats, stiffness: Floats, dual: Floats, cost_weight: float
     ) -> tuple[Floats, Floats]:
-        """The gradient, and the Hessian in the order of PAIRS, of the weighted cost and these rows' barrier."""
-        straight, round_ = slice(len(rows.bound)), slice(len(rows.bound), None)
-        gradient = (rows.transposed @ pull[straight]).reshape(x.shape)
-        hessian = (rows.squares @ stiffness[straight]).reshape(-1, *x.shape[1:])
+        """The gradient and the Hessian of the weighted cost and these rows' barrier. Boxes alone give a diagonal."""
+        powers, lower, straight = self.powers, self.lower, slice(self.lower.stop, len(rows.barrier))
+        gradient: Floats = pull[:, powers] - pull[:, lower]
+        hessian: Floats = stiffness[:, powers] + stiffness[:, lower]
+        if len(rows.bound) or len(self.circles):
+            boxes = gradient, hessian
+            gradient, hessian = _each(rows.transposed, pull[:, straight]), _each(rows.squares, stiffness[:, straight])
+            gradient[:, powers] += boxes[0]
+            hessian[:, powers] += boxes[1]
         if cost_weight:
-            constant, curvatures = self._costs
-            gradient += cost_weight * constant
-            for entry, curvature in curvatures:
-                (a, b), weighted = PAIRS[entry], cost_weight * curvature
-                hessian[entry] += weighted
-                gradient[a] += weighted * x[b]
-                if a != b:
-                    gradient[b] += weighted * x[a]
-        if len(self.circles):
-            normal = self._round(x) / self._radius
-            gradient[:2, self.circles] += pull[round_] * normal
-            bent = stiffness[round_] * normal[[P, P, Q]] * normal[[P, Q, Q]]
-            bent[DIAGONAL] += dual[round_] / self._radius
-            hessian[: QQ + 1, self.circles] += bent
+            self._add_costs(x, gradient, hessian, cost_weight)
+        if len(circles := self.circles):
+            round_ = slice(straight.stop, straight.stop + len(circles))
+            normal, firm = self._round(x) * (1 / self._radius), stiffness[:, round_]
+            self.complex(gradient)[:, circles] += pull[:, round_] * normal
+            squares = (normal.view(float) ** 2).view(complex)
+            self.complex(hessian)[:, circles] += firm * squares + (1 + 1j) * (dual[:, round_] / self._radius)
+            hessian[:, PQ * self.count + circles] += firm * normal.real * normal.imag
         return gradient, hessian
+
+    def _add_costs(self, x: Floats, gradient: Floats, hessian: Floats, weight: float) -> None:
+        constant, curvatures = self._costs
+        gradient += weight * constant[: gradient.shape[1]]
+        if not curvatures:
+            return
+        variables, slopes, bends = (entries(values, self.count) for values in (x, gradient, hessian))
+        for entry, curvature in curvatures:
+            (a, b), weighted = PAIRS[entry], weight * curvature
+            bends[entry] += weighted
+            slopes[a] += weighted * variables[b]
+            if a != b:
+                slopes[b] += weighted * variables[a]

@@ -1,14 +1,15 @@
 """How a feeder's outputs c_w·v0 + c_z·i answer to its units, for a batch of operating points.
 
 The first two outputs are P and Q at the interface, the others are magnitudes. To first order di = conj(ds / v).
-The interface voltage is the P of one more unit, the last.
+The interface voltage is the P of one more unit, the last. Steps and gradients hold P and Q in turn.
 """
 
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from flexagg.arrays import Complexes, Floats, Ints
+from flexagg.arrays import Bools, Complexes, Floats, Ints
 from flexagg.network.feeder import Feeder
 from flexagg.network.injections import Dependent, Injections, factors
 
@@ -22,44 +23,59 @@ class Outputs(NamedTuple):
     c_z: Complexes
     d_w: Complexes
     d_z: Complexes
-    by_current: Complexes  # d_z with a column for each unit
+    by_current: Complexes  # d_z with a column for each unit, in that unit's sign
     squares: Floats  # its squared modulus
+    turn: Complexes  # j for Q, and -j for an output that is taken across its own direction
 
     @classmethod
     def of(cls, feeder: Feeder, c: Row, d: Row | None = None) -> "Outputs":
-        by_current = (d or c)[1][:, feeder.unit_columns]
-        return cls(*c, *(d or c), by_current, np.abs(by_current) ** 2)
+        by_current = np.zeros((len(c[0]), len(feeder.signs) + 1), dtype=complex)
+        by_current[:, :-1] = (d or c)[1][:, feeder.unit_columns] * feeder.signs
+        return cls(*c, *(d or c), by_current, np.abs(by_current) ** 2, np.ones(len(c[0]), dtype=complex))
+
+    @classmethod
+    def of_exchange(cls, feeder: Feeder) -> "Outputs":
+        head = cls.of(feeder, (np.full(2, feeder.head_w), np.tile(feeder.head_z, (2, 1))))
+        return head._replace(turn=np.array([1, 1j]))
+
+    def picked(self, rows: Ints | Bools) -> "Outputs":
+        return Outputs._make(values[rows] for values in self)
+
+    def joined(self, other: "Outputs") -> "Outputs":
+        return Outputs._make(map(np.concatenate, zip(self, other, strict=True)))
+
+    def with_across(self, rows: Ints) -> "Outputs":
+        """Followed by these once more, across their own directions."""
+        return self.joined(self.picked(rows)._replace(turn=np.full(len(rows), -1j))) if len(rows) else self
 
 
 class Linearisation:
+    """At the voltages `own` of the active nodes. Unless `vm_moves`, its products leave the interface voltage out."""
+
     def __init__(
         self,
         feeder: Feeder,
-        watched: Outputs,
+        outputs: Outputs,
         vm: Floats,
-        currents: Complexes,
-        voltages: Complexes,
+        own: Complexes,
         injections: Injections,
+        vm_moves: bool = True,
     ) -> None:
-        c_w, c_z, d_w, d_z, self._by_current, self._squares = watched
-        self._feeder, self._d_z, self.voltages = feeder, d_z, voltages
-        own = voltages.take(feeder.active, axis=1).conj()
-        outputs = vm[:, None] * c_w + currents @ c_z.T
-        self._phase = outputs.conj() * (1 / (np.abs(outputs) + 1e-300))
-        self._phase[:, 0], self._phase[:, 1] = vm, 1j * vm
-        self.values: Floats = (self._phase * outputs).real.T
-        inverse = 1 / own
-        self._feedback = currents * inverse  # exactly, di = conj(ds / v) - feedback·conj(dv) + following·dv
+        self._feeder, self._outputs, self._vm, self._vm_moves = feeder, outputs, vm[:, None], vm_moves
+        inverse = np.reciprocal(own).conj()
+        self.currents: Complexes = injections.at(own).conj() * inverse
+        phasors = self._vm * outputs.c_w + self.currents @ outputs.c_z.T
+        self._phase = np.sign(phasors).conj()
+        self._phase[:, :2] = self._vm
+        self._phase *= outputs.turn
+        self.values: Floats = (self._phase * phasors).real
+        self._feedback = self.currents * inverse  # exactly, di = conj(ds / v) - feedback·conj(dv) + following·dv
         self._following: Complexes | None = None
         self._factors: Floats | None = None  # ds over the change of a set-point, in the form of a step
         if isinstance(injections, Dependent):
-            self._depend(injections, own.conj())
-        self._per_power = feeder.signs * inverse.take(feeder.unit_columns, axis=1)
-        fed_back = self._feedback * feeder.active_w.conj()
-        if self._following is not None:
-            fed_back -= self._following * feeder.active_w
-        self._by_vm = self._phase * (d_w - fed_back @ d_z.T)
-        self._by_vm[:, :2] += self.values[:2].T / vm[:, None]
+            self._depend(injections, own)
+        self._columns, self._signs = _unit_places(feeder)
+        self._per_power = inverse.take(self._columns, axis=1)
 
     def _depend(self, injections: Dependent, own: Complexes) -> None:
         """ds gains slope·d|v|, where d|v| = (conj(v)·dv + v·conj(dv)) / 2|v|."""
@@ -67,11 +83,23 @@ class Linearisation:
         assert feeder.shares is not None
         self._following = injections.slope(vm).conj() / (2 * vm)
         self._feedback = self._feedback - self._following * own / own.conj()
-        scale = factors(feeder.shares, vm[:, feeder.unit_columns])
-        self._factors = _by_unit(scale, np.ones(len(vm)))
+        scale = np.full((len(vm), len(feeder.signs) + 1), 1 + 1j)
+        scale[:, :-1] = factors(feeder.shares, vm[:, feeder.unit_columns])
+        self._factors = scale.view(float)
 
-    def _scaled(self, blocks: Floats) -> Floats:
-        return blocks if self._factors is None else blocks[:2] * self._factors
+    @cached_property
+    def _by_vm(self) -> Floats:
+        """The column of J for the interface voltage."""
+        w, outputs = self._feeder.active_w, self._outputs
+        fed_back = self._feedback * w.conj()
+        if self._following is not None:
+            fed_back -= self._following * w
+        by_vm = (self._phase * (outputs.d_w - fed_back @ outputs.d_z.T)).real
+        by_vm[:, :2] += self.values[:, :2] / self._vm
+        return by_vm
+
+    def _scaled(self, powers: Floats) -> Floats:
+        return powers if self._factors is None else powers * self._factors
 
     def _by_voltage(self, weights: Complexes) -> Complexes:
         """The x with Re(weights·di) = -Re(x·dv) at fixed set-points."""
@@ -80,60 +108,57 @@ class Linearisation:
 
     def correct(self, multiplier: Floats, adjoint: Complexes, sweeps: int = 1) -> Complexes:
         """Improve the adjoint of Σ multiplier·output. From it follows what the first-order gradient leaves out."""
-        feeder = self._feeder
-        first, extra = (multiplier.T * self._phase) @ self._d_z, adjoint.T
+        first, signed = (multiplier * self._phase) @ self._outputs.d_z, self._per_power * self._signs
         for _ in range(sweeps):
-            extra = -feeder.z.own_transposed(self._by_voltage(first + extra))
-        in_vm = -(self._by_voltage(extra) @ feeder.active_w).real
-        self.correction = self._scaled(_by_unit(self._at_units(extra), in_vm))
-        self.unit_prices: Complexes = self._at_units(first + extra).T
-        return extra.T
+            adjoint = -self._feeder.z.own_transposed(self._by_voltage(first + adjoint))
+        self._adjoint = adjoint
+        self.correction = self._scaled((adjoint.take(self._columns, axis=1) * signed).view(float))
+        if self._vm_moves:
+            self.correction[:, -2] = self._correction_in_vm()
+        self.unit_prices: Complexes = (first + adjoint).take(self._columns, axis=1) * signed
+        return adjoint
 
-    def _at_units(self, by_current: Complexes) -> Complexes:
-        return by_current.take(self._feeder.unit_columns, axis=1) * self._per_power
+    def _correction_in_vm(self) -> Floats:
+        return -(self._by_voltage(self._adjoint) @ self._feeder.active_w).real
+
+    def slope_in_vm(self, multiplier: Floats) -> Floats:
+        """The exact derivative of Σ multiplier·output by the interface voltage."""
+        return np.vecdot(self._by_vm, multiplier) + self._correction_in_vm()
 
     def times(self, step: Floats) -> Floats:
-        """J·dx, for dx with a block for P and one for Q."""
-        step = self._scaled(step)
-        currents = (step[0, :-1] - 1j * step[1, :-1]).T * self._per_power
-        return (self._phase * (currents @ self._by_current.T)).real.T + self._by_vm.real.T * step[0, -1]
+        """J·dx."""
+        currents = self._scaled(step).view(complex).conj() * self._per_power
+        change = (self._phase * (currents @ self._outputs.by_current.T)).real
+        return change + self._by_vm * step[:, -2:-1] if self._vm_moves else change
 
     def voltage_swing(self, step: Floats) -> Floats:
         """The largest change of any voltage phasor."""
         currents = np.zeros_like(self._feedback)
-        np.add.at(currents.T, self._feeder.unit_columns, (step[0, :-1] - 1j * step[1, :-1]) * self._per_power.T)
+        np.add.at(currents.T, self._columns, (step.view(complex).conj() * self._per_power * self._signs).T)
         return np.abs(self._feeder.z.own_voltages(currents)).max(axis=1)
 
     def transposed(self, multiplier: Floats) -> Floats:
-        """Jᵀ·μ, as a block for P and one for Q."""
-        by_power = ((multiplier.T * self._phase) @ self._by_current) * self._per_power
-        return self._scaled(_by_unit(by_power, np.einsum("nm,mn->n", self._by_vm.real, multiplier)))
+        """Jᵀ·μ."""
+        gradient = (((multiplier * self._phase) @ self._outputs.by_current) * self._per_power).view(float)
+        if self._vm_moves:
+            gradient[:, -2] = np.vecdot(self._by_vm, multiplier)
+        return self._scaled(gradient)
 
-    def mobility(self, first: int, by_unit: Floats) -> Floats:
-        """Roughly the diagonal of J·diag(by_unit)·Jᵀ, from output `first` on."""
-        return self._squares[first:] @ by_unit[:-1] + self._by_vm.real.T[first:] ** 2 * by_unit[-1]
+    def mobility(self, by_unit: Floats) -> Floats:
+        """Roughly the diagonal of J·diag(by_unit)·Jᵀ."""
+        through_powers = by_unit @ self._outputs.squares.T
+        return through_powers + self._by_vm**2 * by_unit[:, -1:] if self._vm_moves else through_powers
 
-    def jacobian(self, outputs: Ints, turn: Complexes) -> Floats:
-        """Rows of J, chosen for each problem: (problems, outputs, 2·units), by P and Q in turn.
-
-        A row with `turn` -j is the one across its output's own direction.
-        """
-        chosen = np.arange(len(outputs))[:, None], outputs
-        rows = _widened(self._by_current).take(outputs, axis=0)
-        rows *= _widened(self._per_power)[:, None, :]
-        rows *= (self._phase[chosen] * turn)[:, :, None]
-        rows[:, :, -1] = self._by_vm[chosen] * turn
-        if self._factors is None:
-            return rows.view(float)
-        return rows.view(float) * self._factors.T.reshape(len(rows), 1, -1)
+    def jacobian(self, chosen: tuple[Ints, Ints] | tuple[slice, slice]) -> Floats:
+        """These (problems, outputs) of J, with the units along a third axis."""
+        rows = self._phase[chosen][:, :, None] * self._outputs.by_current[chosen[1]]
+        rows *= self._per_power[:, None, :]
+        if self._vm_moves:
+            rows[:, :, -1] = self._by_vm[chosen]
+        return rows.view(float) if self._factors is None else rows.view(float) * self._factors[:, None, :]
 
 
-def _widened(by_unit: Complexes) -> Complexes:
-    """With a column for the interface voltage."""
-    return np.concatenate([by_unit, np.zeros((len(by_unit), 1))], axis=1)
-
-
-def _by_unit(by_power: Complexes, by_vm: Floats) -> Floats:
-    blocks = np.zeros((2, by_power.shape[1] + 1, len(by_vm)))
-    blocks[0, :-1], blocks[1, :-1], blocks[0, -1] = by_power.real.T, by_power.imag.T, by_vm
-    return blocks
+@lru_cache(1)
+def _unit_places(feeder: Feeder) -> tuple[Ints, Complexes]:
+    """The units' columns and signs. The interface voltage injects nothing."""
+    return np.append(feeder.unit_columns, 0), np.append(feeder.signs, 0j)

@@ -4,6 +4,7 @@ The results need only be feasible and near the optimum, since the certificate su
 which is far cheaper than one call of Ipopt for each; docs/search.md derives it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +12,20 @@ import numpy as np
 from flexagg.arrays import Bools, Floats, Ints
 from flexagg.network.feeder import Flows
 from flexagg.network.limits import System
-from flexagg.search.barrier import Batch, Goals, Iterate, Slopes
+from flexagg.search.barrier import Batch, Ended, Goals, Slopes
 from flexagg.search.holders import as_devices, with_their_powers, without_their_powers
 from flexagg.search.reserve import Reserve
-from flexagg.search.rows import P, Q, UnitModel
+from flexagg.search.rows import UnitModel
 from flexagg.search.watch import Watch
 
 _BATCH_ENTRIES = 400_000  # in the Jacobians of one batch: more spreads the cost of each NumPy call, but takes memory
+_SAMPLE_MISMATCH = 1e-8  # of the largest current: a sample of the cost is no vertex, so the proof does not mind
 _USUAL_STIFF = 24  # the most watched rows that a Jacobian is expected to hold
 
 
 class Found(NamedTuple):
     flows: Flows  # NaN where the search diverged
-    slopes: Floats  # of the cost over (P, Q, V)
+    slopes: Floats  # of the cost over (P, Q, V); like the others below, zero without a `cost_weight`
     converged: Bools
     unit_slopes: Floats  # over each device's P, were that given; without the device's own cost
     facet_prices: Floats  # what room in each facet of the children's offers would save
@@ -60,13 +62,15 @@ class Search:
         """Search in batches, then clip the devices to their limits and solve the power flow."""
         controls, feeder = self.system.controls, self.system.feeder
         entries = (min(len(self.watch.rows), _USUAL_STIFF) + len(controls.children) + 4) * (len(controls) + 1)
+        batches = min(len(problems), 1 + len(problems) * entries // _BATCH_ENTRIES)
         with np.errstate(all="ignore"):
-            for batch in np.array_split(problems, min(len(problems), 1 + len(problems) * entries // _BATCH_ENTRIES)):
+            for batch in np.array_split(problems, batches) if batches > 1 else [problems]:
                 for ended in Batch(self.units, self.watch, goals, start, batch).finished():
-                    ends.keep(*ended)
+                    ends.keep(ended)
             powers = without_their_powers(self.system, ends.powers[problems])
             vm = np.clip(ends.vm[problems], *self.vm_range)
-            return feeder.power_flow(controls.clipped(powers), vm, ends.currents[problems])
+            flow = partial(feeder.power_flow, controls.clipped(powers), vm, ends.currents[problems])
+            return flow(_SAMPLE_MISMATCH) if goals.cost_weight else flow()
 
 
 class _Ends:
@@ -77,9 +81,9 @@ class _Ends:
         self.slopes = Slopes(*(np.zeros((len(start), width)) for width in (3, start.powers.shape[1], rows)))
         self.settled = np.zeros(len(start), dtype=bool)
 
-    def keep(self, state: Iterate, slopes: Slopes, settled: Bools) -> None:
-        done = state.problem
-        self.powers[done] = (state.x[P, :-1] + 1j * state.x[Q, :-1]).T
-        self.vm[done], self.currents[done], self.settled[done] = state.x[P, -1], state.currents.T, settled
-        for kept, found in zip(self.slopes, slopes, strict=True):
+    def keep(self, ended: Ended) -> None:
+        done = ended.problem
+        self.powers[done], self.vm[done], self.currents[done] = ended.powers, ended.vm, ended.currents
+        self.settled[done] = ended.settled
+        for kept, found in zip(self.slopes, ended.slopes or (), strict=False):
             kept[done] = found

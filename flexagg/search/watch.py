@@ -60,12 +60,12 @@ class Watch:
         self.margin: Floats = np.zeros(len(self.bound))
         self._has_bound = np.zeros(len(self.bound), dtype=bool)
         self._neighbours = _neighbours(feeder.passive)
-        self._tie_break = np.arange(len(self.bound))[:, None] * 1e-13
+        self._tie_break = np.arange(len(self.bound)) * 1e-13
 
         self.rows: Ints = np.empty(0, dtype=int)
         # The current from the parent for P and for Q, the children's voltages, the watched rows.
-        self.outputs = Outputs.of(feeder, (np.full(2, feeder.head_w), np.tile(feeder.head_z, (2, 1))))
-        self._append(Outputs.of(feeder, self._coefficients(system.controls.nodes[len(system.network.devices) :])))
+        children = self._coefficients(system.controls.nodes[len(system.network.devices) :])
+        self.outputs = Outputs.of_exchange(feeder).joined(Outputs.of(feeder, children))
 
     def _follow_relays(self) -> None:
         """A voltage that follows a relay is judged as if that were at the end of its band. Loadings keep a margin.
@@ -90,7 +90,7 @@ class Watch:
 
     def _coefficients(self, outputs: Ints) -> Row:
         feeder = self._system.feeder
-        functionals = feeder.outputs[outputs].toarray()
+        functionals = feeder.outputs[outputs].toarray() if len(outputs) else feeder.w[None][:0]
         return functionals @ feeder.w, feeder.z.rows(functionals)
 
     def _outputs_of(self, rows: Ints) -> Outputs:
@@ -100,54 +100,50 @@ class Watch:
             moved = own[0] - share * leader[0], own[1] - share[:, None] * leader[1]
         return Outputs.of(self._system.feeder, own, moved)
 
-    def _append(self, new: Outputs) -> None:
-        self.outputs = Outputs._make(map(np.concatenate, zip(self.outputs, new, strict=True)))
-
     def room(self, rows: Ints | slice, sizes: Floats, voltages: Complexes) -> Floats:
-        """The slack of these rows, given their outputs' moduli: (rows, cases)."""
-        room = (self.bound - self.margin)[rows, None] - self.sign[rows, None] * sizes
+        """The slack of these rows, given their outputs' moduli: (cases, rows)."""
+        room = (self.bound - self.margin)[rows] - self.sign[rows] * sizes
         if self._system.whole.changers:
-            followed = np.abs(self._share[rows] * voltages[:, self._leader[rows]]).T
-            room += self.sign[rows, None] * followed
-        return room - self._reserved(self._reserve, voltages)[rows] if self._reserve else room
+            room += self.sign[rows] * np.abs(self._share[rows] * voltages[:, self._leader[rows]])
+        return room - self._reserved(self._reserve, voltages)[:, rows] if self._reserve else room
 
     def _reserved(self, reserve: Reserve, voltages: Complexes) -> Floats:
-        """For forecast errors: (rows, cases). Each step asks twice."""
+        """For forecast errors: (cases, rows). Each step asks twice."""
         if self._last_reserved is None or self._last_reserved[0] is not voltages:
-            found = reserve.of_outputs(voltages).T
-            own, band = found[self.output], np.flatnonzero(leeway := reserve.leeway)
-            own[band] = eased(own[band], leeway[band, None])
-            self._last_reserved = voltages, own + np.abs(self._share)[:, None] * found[self._leader]
+            found = reserve.of_outputs(voltages)
+            own, band = found[:, self.output], np.flatnonzero(leeway := reserve.leeway)
+            own[:, band] = eased(own[:, band], leeway[band])
+            self._last_reserved = voltages, own + np.abs(self._share) * found[:, self._leader]
         return self._last_reserved[1]
 
     def slack(self, voltages: Complexes) -> Floats:
-        """Of every row, watched or not: (rows, cases)."""
-        return self.room(slice(None), np.abs(self._system.feeder.outputs @ voltages.T).take(self.output, 0), voltages)
+        """Of every row, watched or not: (cases, rows)."""
+        sizes = np.abs(self._system.feeder.outputs @ voltages.T).T
+        return self.room(slice(None), sizes.take(self.output, axis=1), voltages)
 
     def limit_slack(self, voltages: Complexes) -> Floats:
         """Without the margins, for the network's rows of `System.limits`: (cases, rows)."""
         limits, count = self._system.limits, len(self._system.network.nodes)
         output, falling = limits.output[: limits.network_rows], limits.weight[: limits.network_rows] < 0
         rows = output + count * (falling | (output >= count))
-        return (self.slack(voltages)[rows] + self.margin[rows, None]).T
+        return self.slack(voltages)[:, rows] + self.margin[rows]
 
     def notice(self, voltages: Complexes, within: float = 0.0) -> None:
         """Watch the rows that are worse than their neighbours and have less than `within` spans of slack."""
         slack, near = self.slack(voltages), within * self.span - 0.5 * self.margin
         near[self.rows] = -np.inf
-        if (wanted := slack < near[:, None]).any():
-            cases, graph = wanted.any(axis=0).nonzero()[0], self._neighbours
-            slack = slack.take(cases, axis=1) / self.span[:, None] + self._tie_break
-            least = np.minimum.reduceat(slack.take(graph.indices, axis=0), graph.indptr[:-1], axis=0)
-            rank = np.where(wanted[:, cases] & (slack <= least), slack, np.inf)
+        if (wanted := slack < near).any():
+            cases, graph = wanted.any(axis=1), self._neighbours
+            slack = slack[cases] / self.span + self._tie_break
+            least = np.minimum.reduceat(slack.T.take(graph.indices, axis=0), graph.indptr[:-1], axis=0).T
+            rank = np.where(wanted[cases] & (slack <= least), slack, np.inf)
             # Mending the worst often mends the rest.
-            most = min(_NEW_ROWS + len(self.rows) // _ROWS_PER_NEW, len(rank) - 1)
-            self._add((rank < np.partition(rank, most, axis=0)[most]).any(axis=1).nonzero()[0])
+            most = min(_NEW_ROWS + len(self.rows) // _ROWS_PER_NEW, len(near) - 1)
+            self._add(np.flatnonzero((rank < np.partition(rank, most, axis=1)[:, most, None]).any(axis=0)))
 
     def _add(self, rows: Ints) -> None:
         if len(rows):
-            self.rows = np.concatenate([self.rows, rows])
-            self._append(self._outputs_of(rows))
+            self.rows, self.outputs = np.concatenate([self.rows, rows]), self.outputs.joined(self._outputs_of(rows))
 
     def weights(self, centre: bool) -> Floats:
         """In the barrier, where all units together weigh 4. Each kind of limit weighs the same, however many rows."""
@@ -160,13 +156,14 @@ class Watch:
 
         Returns the solutions that break a row which was not watched. It is now.
         """
-        slack = self.slack(voltages) / self.span[:, None]
-        self._has_bound |= (slack < _BINDING).any(axis=1)
-        worst = slack.argmin(axis=0)
-        slack[self.rows] = 0.0
-        missed = (slack[worst, np.arange(len(worst))] < -_MISSED).nonzero()[0]
+        slack = self.slack(voltages) / self.span
+        self._has_bound |= (slack < _BINDING).any(axis=0)
+        worst = slack.argmin(axis=1)
+        slack[:, self.rows] = 0.0
+        missed = (slack[np.arange(len(worst)), worst] < -_MISSED).nonzero()[0]
         if not (kept := self._has_bound[self.rows]).all():
             outputs = np.concatenate([np.ones(len(self.outputs.c_w) - len(kept), dtype=bool), kept])
-            self.rows, self.outputs = self.rows[kept], Outputs(*(values[outputs] for values in self.outputs))
-        self._add(np.unique(worst[missed]))
+            self.rows, self.outputs = self.rows[kept], self.outputs.picked(outputs)
+        if len(missed):
+            self._add(np.unique(worst[missed]))
         return missed
