@@ -22,6 +22,7 @@ def pytest_collection_finish():
 def quick_libraries():
     with pytest.MonkeyPatch.context() as patch:
         shortcuts.copy_empty_tables(patch)
+        shortcuts.decode_empty_tables_once(patch)
         shortcuts.read_simbench_once(patch)
         yield
 

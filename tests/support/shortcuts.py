@@ -5,7 +5,7 @@ import pickle
 from functools import cache
 from importlib.util import find_spec
 
-from pandapower import pandapowerNet
+from pandapower import io_utils, pandapowerNet
 
 
 def copy_empty_tables(patch):
@@ -21,6 +21,21 @@ def copy_empty_tables(patch):
         return data
 
     patch.setattr(pandapowerNet, "create_dataframes", staticmethod(copied))
+
+
+def decode_empty_tables_once(patch):
+    """Most tables in a net's JSON are empty, and each takes as long as a small one."""
+    decode, decoded = io_utils.pp_hook, {}
+
+    def hook(entry, *arguments, **options):
+        is_table = isinstance(entry, dict) and entry.get("_class") == "DataFrame"
+        if not (is_table and str(entry.get("_object")).replace(" ", "").endswith('"data":[]}')):
+            return decode(entry, *arguments, **options)
+        if (kind := repr((entry, arguments, options))) not in decoded:
+            decoded[kind] = decode(entry, *arguments, **options)
+        return copy.deepcopy(decoded[kind])
+
+    patch.setattr(io_utils, "pp_hook", hook)
 
 
 def read_simbench_once(patch):
