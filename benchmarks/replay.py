@@ -160,10 +160,10 @@ def replay(flex, net, count, rng, tally, actual=None, circuits=None, checks=CROS
         check_the_judge(judge, dispatches, exchanges(points), leeway_of(flex.offer), dispatched, checks)
 
 
-def plain(net, count, rng, tally, change=lambda net: net, vm_pu=1.0, on_hv=None):
+def plain(net, count, rng, tally, change=lambda net: net, vm_pu=1.0, on_hv=None, tolerance=None):
     """`on_hv` are the voltages for a 110 kV grid, where the usual ones would take half a minute."""
     net, vm_pu = change(net), on_hv if on_hv and net.bus.vn_kv.min() >= 110 else vm_pu
-    replay(flexagg.aggregate(net, vm_pu, workers=1), net, count, rng, tally)
+    replay(flexagg.aggregate(net, vm_pu, tolerance=tolerance, workers=1), net, count, rng, tally)
 
 
 def shapes(net, count, rng, tally):
@@ -246,7 +246,7 @@ KINDS = {
     "Flat": (partial(plain, change=grids.without_q, vm_pu=VM_RANGE), 1.0),
     "Box, ball, ellipsoid": (shapes, 1.0),
     "Free taps": (partial(plain, change=grids.with_free_taps, vm_pu=WIDE), 1.0),
-    "Relays": (partial(plain, change=partial(grids.with_free_taps, relay=True), vm_pu=WIDE), 0.2),
+    "Relays": (partial(plain, change=partial(grids.with_free_taps, relay=True), vm_pu=WIDE, tolerance=0.01), 0.2),
     "ZIP loads and curves": (partial(plain, change=grids.with_zip_and_curves, vm_pu=VM_RANGE, on_hv=1.0), 1.0),
     "Errors, dispatched for the outcome": (errors_known, 1.0),
     "Errors, dispatched for the forecast": (errors_unknown, 0.04),
