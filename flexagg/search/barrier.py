@@ -45,6 +45,7 @@ _FIRST_SLACK = 1e-3
 _FIRST_SLACK_BROKEN = 0.1  # times the barrier's square root
 
 _EARLY_NOTICE = 0.3  # in spans: for centres and weak feeders a limit is watched this early, and elsewhere once broken
+_LOOK_EVERY = 2  # steps, for new limits in the search for a cost. That for the boundary has found nearly all.
 _VM_WEIGHT, _VM_WEIGHT_CENTRE = 0.02, 0.3  # of each end of the voltage range: more keeps V further from it
 _HELD = 1e60  # the stiffness of a variable that cannot move
 _LEAST_LOADING = 0.3  # a rating's curvature 1/|loading| is taken no nearer to its pole than this
@@ -177,7 +178,7 @@ class Batch:
         # Each child brings dozens of rows, and the nearest of them all cuts every step short.
         most = int(self.goals.iterations * (1 + np.log10(1 + len(self.units.children))))
         for iteration in range(1, most + 1):
-            linear, settled = self._advance()
+            linear, settled = self._advance(iteration)
             lost = np.isnan(self.state.barrier)
             over = (settled | lost | (iteration == most)).nonzero()[0]
             if (last := len(over) == len(lost)) or len(over) * len(self.span) > _WORTH_LEAVING or lost.any():
@@ -186,10 +187,10 @@ class Batch:
                     return
                 self.state = self.state.kept((~(settled | lost)).nonzero()[0])
 
-    def _advance(self) -> tuple[Linearisation, Bools]:
+    def _advance(self, iteration: int) -> tuple[Linearisation, Bools]:
         """One iteration. Returns its linearisation, and which problems have settled."""
         state = self.state
-        linear, voltages = self._linearise()
+        linear, voltages = self._linearise(look=self.careful or not self.goals.cost_weight or iteration % _LOOK_EVERY == 0)
         room = self._room(linear, voltages)
         if room.shape != state.slack.shape:
             self._admit(room)
@@ -217,7 +218,7 @@ class Batch:
         new = np.zeros((len(state.problem), len(self.outputs.c_w) - known))
         state.multiplier = np.concatenate([state.multiplier[:, :known], new], axis=1)
 
-    def _linearise(self) -> tuple[Linearisation, Complexes]:
+    def _linearise(self, look: bool) -> tuple[Linearisation, Complexes]:
         """Bring the power flow and its adjoint up to date, by a sweep or two from where they were."""
         state, feeder, watch, units = self.state, self.feeder, self.watch, self.units
         injections, vm = feeder.injections(units.complex(state.x)[:, :-1]), state.x[:, units.vm].copy()
@@ -226,7 +227,7 @@ class Batch:
             currents = feeder.relax(injections, vm, currents)
         voltages = feeder.voltages(vm, currents)
         state.own = voltages.take(feeder.active, axis=1)
-        if self.careful or len(watch.rows):  # or else no limit has mattered so far, and the review at the end will do
+        if look and (self.careful or len(watch.rows)):  # while no limit has mattered, the review at the end will do
             watch.notice(voltages, within=_EARLY_NOTICE * self.careful)
             if len(watch.rows) > len(self.sign):
                 self._follow_watch()

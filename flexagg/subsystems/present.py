@@ -26,7 +26,6 @@ class States(NamedTuple):
     within_limits: Bools
 
 
-@lru_cache(1)
 def present_of(part: Part, vm: float) -> Present:
     devices = part.network.devices
     [point], _, [within] = states_of(part, devices.p + 1j * devices.q, np.array([vm]))
@@ -40,12 +39,20 @@ def _system(part: Part) -> System:
 
 
 def states_of(part: Part, powers: Complexes, vm: Floats) -> States:
+    """Callers must not change them."""
+    return _states(part, tuple(powers.tolist()), tuple(vm.tolist()))
+
+
+@lru_cache(2)
+def _states(part: Part, powers: tuple[complex, ...], voltages: tuple[float, ...]) -> States:
+    """A step of a series asks three times, and its devices often rest at their present powers."""
+    vm = np.array(voltages, dtype=float)
     try:
         system = _system(part)
     except CertificateError:  # a linear model can do without the impedance matrix
         unknown = np.full((len(vm), 1), np.nan)
         return States(unknown.repeat(3, 1), unknown.repeat(len(part.network.nodes), 1), np.zeros(len(vm), dtype=bool))
-    flows = system.feeder.power_flow(np.tile(powers, (len(vm), 1)), vm)
+    flows = system.feeder.power_flow(np.tile(np.array(powers, dtype=complex), (len(vm), 1)), vm)
     within = np.isfinite(flows.exchange) & (system.slack(flows) >= 0).all(axis=1)
     within &= (system.controls.device_excess(flows.powers) <= ROUNDING).all(axis=1)
     if part.allowed is not None:
