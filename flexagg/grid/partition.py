@@ -130,7 +130,7 @@ class _Cutter:
 
     def __init__(self, topology: Topology, buses: Iterable[int] | None, any_holder: bool = False) -> None:
         self.topology, self.network = topology, topology.network
-        self.has_device = np.isin(np.arange(len(self.network.nodes)), self.network.devices.node)
+        self.has_device = np.bincount(self.network.devices.node, minlength=len(self.network.nodes)) > 0
         self.obstacles = self.network.holders if any_holder else _obstacles(self.network)
         self.fused: dict[int, list[int]] = defaultdict(list)
         for bus, node in self.network.bus_nodes.items():
@@ -330,7 +330,8 @@ def _names(holders: Holders) -> str:
 
 def _dcline_ends(holders: Holders, nodes: Ints) -> str:
     """Empty if no DC line ends on these nodes."""
-    ends = np.flatnonzero(holders.table == "dcline")
+    if not len(ends := np.flatnonzero(holders.table == "dcline")):
+        return ""
     lines = sorted({holders.element(k) for k in ends[np.isin(holders.node[ends], nodes)]})
     return f"an end of {listing(lines, _LISTED)}, which only the root can dispatch" if lines else ""
 

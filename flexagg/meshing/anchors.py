@@ -100,6 +100,7 @@ def find_anchors(search: Search, guess: tuple[Complexes, float] | None = None) -
         powers = idle + _WEAK_START * (powers - idle)
     vm = np.array([middle] if low == high else [middle, low, high])
     start = system.feeder.power_flow(np.tile(powers, (len(vm), 1)), vm)
+    known = guess is None and np.isfinite(start.exchange).all() and search.middle_is_centre(start)
     start = system.feeder.flows(start.powers, vm, np.nan_to_num(start.currents))
     nothing = np.zeros((len(vm), 3))
     goals = Goals(
@@ -111,7 +112,7 @@ def find_anchors(search: Search, guess: tuple[Complexes, float] | None = None) -
         last_barrier=1.0,
         iterations=_CENTRE_ITERATIONS,
     )
-    found = Anchors(search, search.solve(goals, start).flows)
+    found = Anchors(search, start if known else search.solve(goals, start).flows)
     if guess is not None and not (found.slack(found.flows[:1]) > 0).all():
         found = Anchors(search, found.flows.replaced(np.array([0]), start[:1]))
     slack = found.slack(found.flows)

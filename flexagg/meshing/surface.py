@@ -99,6 +99,7 @@ class _Cloud:
     flows: list[Flows]  # for each layer; the anchors come first
     normals: Floats  # all directions in which the boundary has been sought
     stay_near: float
+    round_by: tuple[Floats, Floats] | None = None  # a polygon's first `whitening`, which later points hardly change
 
     @classmethod
     def first(cls, layers: Sequence[Anchors], axes: tuple[int, ...], stay_near: float) -> "_Cloud":
@@ -131,6 +132,10 @@ class _Cloud:
     def points(self) -> Floats:
         return np.mean([flows.points for flows in self.flows], axis=0)
 
+    @cached_property
+    def _whitening(self) -> tuple[Floats, Floats]:
+        return self.round_by or whitening(self.points[:, self.axes])
+
     def _with(self, found: Iterable[Flows]) -> "_Cloud":
         return replace(self, flows=[flows.joined(new) for flows, new in zip(self.flows, found, strict=True)])
 
@@ -146,16 +151,16 @@ class _Cloud:
             start = replace(start, vm=start.vm.clip(flows.vm.min(), flows.vm.max()))
             return support(anchors, directions, start, free, warm_barrier(self.axes), self.stay_near)
 
-        return replace(self._with(map(beyond, self.layers, self.flows)), normals=np.vstack([self.normals, normals]))
+        found, kept = self._with(map(beyond, self.layers, self.flows)), self._whitening if len(self.axes) == 2 else None
+        return replace(found, normals=np.vstack([self.normals, normals]), round_by=kept)
 
     def open_facets(self, tolerance: float) -> tuple[Floats, Floats]:
         """Directions beyond the facets that may hide more than `tolerance` of the region, and where each leaves them.
 
         That place is a blend of the points.
         """
-        points = self.points[:, self.axes]
-        centre, transform = whitening(points)
-        points = (points - centre) @ transform
+        centre, transform = self._whitening
+        points = (self.points[:, self.axes] - centre) @ transform
         hull = ConvexHull(points)
         known = self.normals @ np.linalg.inv(transform).T
         outer = HalfspaceIntersection(
@@ -183,7 +188,7 @@ class _Cloud:
         points, vm = self.points[:, self.axes], self.points[:, VM_AXIS]
         if len(self.axes) == 1:
             return np.array([[points.argmin()], [points.argmax()]])
-        centre, transform = whitening(points)
+        centre, transform = self._whitening
         points = (points - centre) @ transform
         # Of near twins keep the one on an end slice, or else the outer one.
         gaps = np.abs(vm[:, None] - vm[1 : len(self.layers[0].flows)])

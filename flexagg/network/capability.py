@@ -14,7 +14,7 @@ def tan_phi(min_cos_phi: Floats) -> Floats:
 
 def q_reach(p: Floats, max_s: Floats, tangent: Floats) -> Floats:
     """The largest |Q| at this P."""
-    cone = np.where(np.isfinite(tangent), np.nan_to_num(tangent, posinf=0.0) * np.abs(p), np.inf)
+    cone = np.where(finite := np.isfinite(tangent), np.where(finite, tangent, 0.0) * np.abs(p), np.inf)
     return np.minimum(cone, np.sqrt(np.maximum(max_s**2 - p**2, 0.0)))
 
 

@@ -54,8 +54,8 @@ class Surface:
 
     def nearest(self, normals: Floats, faces: Ints | slice = slice(None)) -> Floats:
         """For each face and each normal n, the least n·x on the face."""
-        reach = np.linalg.norm(normals[:, self.round_axes], axis=1)
+        reach = np.sqrt(normals**2 @ self.round_axes)
         values = self.points @ normals.T - self.radii[:, None] * reach
         if self.blur:
             values -= self.blur.retreat(normals)
-        return reduce(np.minimum, (values[column] for column in self.faces[faces].T))
+        return reduce(np.minimum, (values.take(column, axis=0) for column in self.faces[faces].T))

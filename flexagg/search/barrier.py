@@ -44,7 +44,7 @@ _WORTH_LEAVING = 1500  # rows in all: fewer settled ones go on with the batch, w
 _FIRST_SLACK = 1e-3
 _FIRST_SLACK_BROKEN = 0.1  # times the barrier's square root
 
-_EARLY_NOTICE = 0.3  # in spans: for centres and weak feeders a limit is watched this early, and elsewhere once broken
+EARLY_NOTICE = 0.3  # in spans: for centres and weak feeders a limit is watched this early, and elsewhere once broken
 _LOOK_EVERY = 2  # steps, for new limits in the search for a cost. That for the boundary has found nearly all.
 _VM_WEIGHT, _VM_WEIGHT_CENTRE = 0.02, 0.3  # of each end of the voltage range: more keeps V further from it
 _HELD = 1e60  # the stiffness of a variable that cannot move
@@ -190,7 +190,9 @@ class Batch:
     def _advance(self, iteration: int) -> tuple[Linearisation, Bools]:
         """One iteration. Returns its linearisation, and which problems have settled."""
         state = self.state
-        linear, voltages = self._linearise(look=self.careful or not self.goals.cost_weight or iteration % _LOOK_EVERY == 0)
+        linear, voltages = self._linearise(
+            look=self.careful or not self.goals.cost_weight or iteration % _LOOK_EVERY == 0
+        )
         room = self._room(linear, voltages)
         if room.shape != state.slack.shape:
             self._admit(room)
@@ -228,7 +230,7 @@ class Batch:
         voltages = feeder.voltages(vm, currents)
         state.own = voltages.take(feeder.active, axis=1)
         if look and (self.careful or len(watch.rows)):  # while no limit has mattered, the review at the end will do
-            watch.notice(voltages, within=_EARLY_NOTICE * self.careful)
+            watch.notice(voltages, within=EARLY_NOTICE * self.careful)
             if len(watch.rows) > len(self.sign):
                 self._follow_watch()
         linear = Linearisation(feeder, self.outputs, vm, state.own, injections, self.vm_moves)

@@ -12,7 +12,7 @@ import numpy as np
 from flexagg.arrays import Bools, Floats, Ints
 from flexagg.network.feeder import Flows
 from flexagg.network.limits import System
-from flexagg.search.barrier import Batch, Ended, Goals, Slopes
+from flexagg.search.barrier import EARLY_NOTICE, Batch, Ended, Goals, Slopes
 from flexagg.search.holders import as_devices, with_their_powers, without_their_powers
 from flexagg.search.reserve import Reserve
 from flexagg.search.rows import UnitModel
@@ -57,6 +57,14 @@ class Search:
         prices = by_row[:, of_children & ~priced], by_row[:, of_children & priced]
         converged = ends.settled & np.isfinite(flows.exchange)
         return Found(flows, slopes, converged, by_unit[:, : len(self.system.controls.devices)], *prices)
+
+    def middle_is_centre(self, middle: Flows) -> bool:
+        """It is, at one voltage, if the units have nothing but boxes and no limit of the network is near."""
+        low, high = self.vm_range
+        if low < high or self.watch.weak or not self.units.loose(self.units.plain_rows)[: self.units.vm].all():
+            return False
+        self.watch.notice(middle.voltages, within=EARLY_NOTICE)
+        return not (len(self.watch.rows) or len(self.system.feeder.holding))
 
     def _run(self, goals: Goals, start: Flows, problems: Ints, ends: "_Ends") -> Flows:
         """Search in batches, then clip the devices to their limits and solve the power flow."""

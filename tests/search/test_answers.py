@@ -6,10 +6,13 @@ import pytest
 
 from flexagg.adp.embedding import add_value
 from flexagg.meshing.anchors import find_anchors
+from flexagg.network.limits import System
 from flexagg.search.barrier import Goals
 from flexagg.search.solver import Search
 from flexagg.solvers.nlp import Nlp
 from flexagg.subsystems.own_opf import Problem
+from tests.support import grids
+from tests.support.meshes import feeder_network
 
 VM_RANGE = (0.98, 1.03)
 TOLERANCE = 0.002  # of the region's width or the cost's range: the finest default of an offer
@@ -118,3 +121,17 @@ def test_cost_slopes_lie_between_ipopt_s_differences_to_either_side(ipopt, ancho
         low, high = np.sort([here - below, above - here], axis=0)
         miss = np.abs(slopes @ step - np.clip(slopes @ step, low, high))
         assert miss.max() < 0.01 * np.abs(above - here).max()
+
+
+def test_the_middle_of_plain_boxes_is_the_centre_that_the_search_finds(monkeypatch):
+    net = grids.radial(0, 5, kinds=("sgen", "storage"))
+    for table in (net.sgen, net.storage):
+        table[["max_s_mva", "min_cos_phi"]] = np.nan
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.7, 1.3
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 1000.0
+    system = System(feeder_network(net))
+    with monkeypatch.context() as patch:
+        patch.delattr(Search, "solve")
+        known = find_anchors(Search(system, (1.0, 1.0))).flows
+    monkeypatch.setattr(Search, "middle_is_centre", lambda *_: False)
+    assert known.powers == pytest.approx(find_anchors(Search(system, (1.0, 1.0))).flows.powers)
