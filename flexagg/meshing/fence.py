@@ -71,7 +71,7 @@ def planes_inside(
     ends, levels = ends[in_end.any(axis=0)], levels[in_end.any(axis=0)]
     outward = polar_planes(corners[surface.corners] - corners[np.unique(surface.corners)].mean(axis=0))[0]
     side, ridge = ~in_end.any(axis=1), export_ridge(corners, axes, q_worth)
-    importance = np.where(side, emphasis(outward, axes), _END_IMPORTANCE)
+    importance = np.where(side, emphasis(outward, axes, max(q_worth)), _END_IMPORTANCE)
     fit = partial(largest_inside, surface, side, importance, ridge, max_facets - len(ends), tolerance)
     if (found := fit()) is None:
         raise CertificateError(f"no polytope with {max_facets} facets was found inside the mesh")

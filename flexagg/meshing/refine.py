@@ -8,7 +8,7 @@ import numpy as np
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.meshing.anchors import Anchors
-from flexagg.meshing.surface import WARM_INSET, divided, emphasis, warm_barrier
+from flexagg.meshing.surface import SINGLE, WARM_INSET, Focus, divided, emphasis, warm_barrier
 from flexagg.network.feeder import Flows
 from flexagg.proof import chain
 from flexagg.proof.bounds import tolerated_sag
@@ -23,8 +23,8 @@ _OUTER_SPLITS, _INNER_SPLITS = 80, 256  # in one round; only the outer ones need
 _WORTH_A_SPLIT = 1.5  # in tolerances: the loss above which an edge is split
 _MOST_PARTS = 12  # into which one round divides a polygon's outer edge. All other edges are halved.
 _WORTH_A_ROUND = 10  # in tolerances: the loss that earns a round beyond the usual ones
+_COARSE_ROUNDS, _WORTH_A_COARSE_ROUND = 2, 60  # errors and layers cost more region than a coarser mesh, and take time
 
-_ROBUST_ROUNDS, _WORTH_A_ROBUST_ROUND = 2, 60  # forecast errors cost more region than a coarser mesh, and take time
 # With forecast errors inner vertices need this much more than the search's reserve, and a collar lengthens their edges.
 _INNER_RESERVE, _LONGER = 0.4, 1.4
 
@@ -50,17 +50,19 @@ def pulled_in(anchors: Anchors, mesh: Mesh) -> Mesh:
     raise CertificateError("the limits cannot be proven between the mesh's vertices")
 
 
-def refined(layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, effort: int = 1) -> list[Mesh]:
+def refined(
+    layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, effort: int = 1, focus: Focus = SINGLE
+) -> list[Mesh]:
     """With the same edges split in each of these meshes, which have the same cells."""
     for round_ in range(_MOST_ROUNDS):
-        finer = _split(layers, meshes, tolerance, round_, effort)
+        finer = _split(layers, meshes, tolerance, round_, effort, focus)
         if finer is meshes:
             break
         meshes = finer
     return meshes
 
 
-def needed_pulls(homes: Ints, edges: Ints, sags: Sags, dimension: int) -> Floats:
+def needed_pulls(homes: Ints, edges: Ints, sags: Sags, dimension: float) -> Floats:
     """For each vertex, the share of the way home with which it and its edges would pass."""
     share = vertex_pulls(homes, sags[1])
     np.maximum.at(share, edges, _pulls(homes, edges, sags, dimension))
@@ -110,7 +112,14 @@ def _expected_sags(anchors: Anchors, mesh: Mesh) -> Sags:
     return rows, slack[:, rows] - rest, sag
 
 
-def _pulls(homes: Ints, edges: Ints, sags: Sags, dimension: int) -> Floats:
+def least_slack(richer: Floats, sag: Floats, dimension: float) -> Floats:
+    """What the poorer end of an edge needs. Where the `richer` one has too little, it is the level that suits both."""
+    richer = np.maximum(richer, sag / (2 + 2 / max(dimension, 1)))
+    cross = np.sqrt(richer) / max(dimension, 1)
+    return (np.sqrt(sag - richer + cross**2) - cross) ** 2
+
+
+def _pulls(homes: Ints, edges: Ints, sags: Sags, dimension: float) -> Floats:
     """For both ends of each edge, the share of the way home that would let the edge pass."""
     _, slack, sag = sags
     slack = np.maximum(slack, 0.0)
@@ -124,10 +133,7 @@ def _pulls(homes: Ints, edges: Ints, sags: Sags, dimension: int) -> Floats:
     edge, row, ends = edge[failing], row[failing], ends[failing]
     sag, have, tolerated = sag[failing], have[failing], tolerated[failing]
 
-    # Raise the poorer end until the edge passes, and the richer one too where it is below the level that suits both.
-    rich = np.maximum(have.max(axis=1), sag / (2 + 2 / max(dimension, 1)))
-    cross = np.sqrt(rich) / max(dimension, 1)
-    need = np.maximum(have, ((np.sqrt(sag - rich + cross**2) - cross) ** 2)[:, None])
+    need = np.maximum(have, least_slack(have.max(axis=1), sag, dimension)[:, None])
     home = slack[homes[ends], row[:, None]]
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.where(need > have, np.where(home > need, (need - have) / (home - have), np.inf), 0.0)
@@ -139,12 +145,14 @@ def _pulls(homes: Ints, edges: Ints, sags: Sags, dimension: int) -> Floats:
     return pulls
 
 
-def _split(layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, round_: int, effort: int) -> list[Mesh]:
+def _split(
+    layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, round_: int, effort: int, focus: Focus
+) -> list[Mesh]:
     """Split the edges that cost the most. After the usual rounds, only if some cost far more than the tolerance."""
     first = meshes[0]
     if not first.axes:
         return meshes
-    polar, weight, dent = _outer_edges(meshes)
+    polar, weight, dent = _outer_edges(meshes, focus)
     pulls = [
         _pulls(anchors.homes(mesh.flows.vm), mesh.edges, _expected_sags(anchors, mesh), mesh.dimension)
         for anchors, mesh in zip(layers, meshes, strict=True)
@@ -154,9 +162,8 @@ def _split(layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, roun
     chosen = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss > _WORTH_A_SPLIT * tolerance)]
     rank = np.where(outer[chosen], np.cumsum(outer[chosen]) / _OUTER_SPLITS, np.cumsum(~outer[chosen]) / _INNER_SPLITS)
     chosen = chosen[rank <= effort]
-    usual, worth = (
-        (_ROBUST_ROUNDS, _WORTH_A_ROBUST_ROUND) if layers[0].search.reserve else (_USUAL_ROUNDS, _WORTH_A_ROUND)
-    )
+    coarse = layers[0].search.reserve or len(layers) > 1
+    usual, worth = (_COARSE_ROUNDS, _WORTH_A_COARSE_ROUND) if coarse else (_USUAL_ROUNDS, _WORTH_A_ROUND)
     if not len(chosen) or not (round_ < usual or (loss / np.sqrt(weight)).max() > worth * tolerance):
         return meshes
     most = np.where(outer[chosen] & (len(first.axes) == 2), _MOST_PARTS, 2)
@@ -183,14 +190,14 @@ def _split(layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, roun
     return [replace(mesh, flows=mesh.flows.joined(new[useful]), cells=cells) for mesh, new in pairs]
 
 
-def _outer_edges(meshes: Sequence[Mesh]) -> tuple[Floats, Floats, Floats]:
+def _outer_edges(meshes: Sequence[Mesh], focus: Focus) -> tuple[Floats, Floats, Floats]:
     """For each edge: the outward normal if it is on the side, its emphasis, and how far its disc dents the side."""
     mesh = meshes[0]
     count, axes = len(mesh.edges), mesh.axes
     polar, weight = np.zeros((count, len(axes))), np.ones(count)
     if len(axes) == 1:
         return polar, weight, np.zeros(count)
-    points, radii = (np.mean(parts, axis=0) for parts in zip(*(one.controls for one in meshes), strict=True))
+    points, radii = map(focus.mean, zip(*(one.controls for one in meshes), strict=True))
     corners = points[: len(mesh.flows), axes]
     side = np.ptp(points[mesh.faces, VM_AXIS], axis=1) > 0 if VM_AXIS in axes else slice(None)
     planes, sizes = polar_planes(corners[mesh.faces[side]] - corners[np.unique(mesh.faces)].mean(axis=0))
@@ -198,7 +205,7 @@ def _outer_edges(meshes: Sequence[Mesh]) -> tuple[Floats, Floats, Floats]:
     np.add.at(polar, edges, (planes * sizes[:, None])[:, None, :])
     polar /= np.maximum(np.bincount(edges.ravel(), np.repeat(sizes, edges.shape[1]), count), 1e-300)[:, None]
     at_vertex = np.ones(len(mesh.flows))
-    np.maximum.at(at_vertex, mesh.edges, emphasis(polar, axes)[:, None])
+    np.maximum.at(at_vertex, mesh.edges, emphasis(polar, axes, focus.q_worth)[:, None])
     weight = np.where(polar.any(axis=1), at_vertex[mesh.edges].mean(axis=1), at_vertex[mesh.edges].max(axis=1))
     bend = points[len(mesh.flows) :, axes] - corners[mesh.edges].mean(axis=1)
     in_plane = np.linalg.norm(polar[:, np.array(axes) != VM_AXIS], axis=1)

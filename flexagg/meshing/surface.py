@@ -7,6 +7,7 @@ facets where the two are furthest apart, so they gather where the boundary bends
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError, cKDTree
@@ -43,12 +44,36 @@ class ThinRegion(CertificateError):
     """The region has too little interior for an ordinary offer."""
 
 
-def emphasis(normals: Floats, axes: tuple[int, ...]) -> Floats:
+class Focus(NamedTuple):
+    """What the meshes of several like feeders are made for. The defaults are for a single one."""
+
+    weights: Floats | None = None  # of the feeders, in the mean that their cells suit
+    q_worth: float = 0.0  # an exported Mvar may be worth this many MW
+    stay_near: tuple[float, float] = (0.0, 0.0)  # for searches towards export, and towards import
+
+    def mean(self, values: Sequence[Floats] | Floats) -> Floats:
+        return np.asarray(np.average(values, axis=0, weights=self.weights))
+
+    def staying(self, directions: Floats) -> Floats:
+        """Towards import, losses count as gain. They can be had in several ways, and all feeders should take one."""
+        return np.interp(importing(directions), (-0.5, 0.5), self.stay_near)
+
+
+SINGLE = Focus()
+
+
+def importing(normals: Floats) -> Floats:
+    """For normals over (P, Q, V): from -1 on the side of export to 1 on that of import."""
+    in_plane = normals[:, :VM_AXIS]
+    return np.clip(in_plane.sum(axis=1) / np.maximum(np.linalg.norm(in_plane, axis=1), 1e-300), -1.0, 1.0)
+
+
+def emphasis(normals: Floats, axes: tuple[int, ...], q_worth: float = 0.0) -> Floats:
     """How much more precise the boundary should be, by its outward normal. Full infeed is usually the cheap side."""
     full = np.zeros((len(normals), 3))
     full[:, axes] = normals
     slant = full[:, Q_AXIS] / np.maximum(-full[:, P_AXIS], 1e-9 * np.abs(full).max(axis=1) + 1e-100)
-    fading = np.exp(-(np.minimum(np.abs(slant) / _EXPORT_SLANT, 30.0) ** 2))
+    fading = np.exp(-(np.minimum(np.maximum(slant / _EXPORT_SLANT, -slant / max(_EXPORT_SLANT, q_worth)), 30.0) ** 2))
     return 1 + (_EXPORT_EMPHASIS - 1) * (full[:, P_AXIS] < 0) * fading
 
 
@@ -61,7 +86,7 @@ def first_mesh(anchors: Anchors, axes: tuple[int, ...], tolerance: float) -> Mes
 
 
 def first_meshes(
-    layers: Sequence[Anchors], axes: tuple[int, ...], tolerance: float, stay_near: float = 0.0
+    layers: Sequence[Anchors], axes: tuple[int, ...], tolerance: float, focus: Focus = SINGLE
 ) -> list[Mesh]:
     """One for each of several like feeders, all with the cells that suit the mean of their regions.
 
@@ -71,7 +96,7 @@ def first_meshes(
     if not axes:
         single = np.zeros((1, 1), dtype=int)
         return [Mesh(system, anchors.flows[:1], single, axes) for system, anchors in zip(systems, layers, strict=True)]
-    cloud = _Cloud.first(layers, axes, stay_near)
+    cloud = _Cloud.first(layers, axes, focus)
     try:
         for _ in range(_ROUNDS.get(len(axes), 0)):
             normals, blend = cloud.open_facets(tolerance)
@@ -98,11 +123,11 @@ class _Cloud:
     axes: tuple[int, ...]
     flows: list[Flows]  # for each layer; the anchors come first
     normals: Floats  # all directions in which the boundary has been sought
-    stay_near: float
+    focus: Focus
     round_by: tuple[Floats, Floats] | None = None  # a polygon's first `whitening`, which later points hardly change
 
     @classmethod
-    def first(cls, layers: Sequence[Anchors], axes: tuple[int, ...], stay_near: float) -> "_Cloud":
+    def first(cls, layers: Sequence[Anchors], axes: tuple[int, ...], focus: Focus) -> "_Cloud":
         """A ring of directions for the centre and for each end slice, and the extremes of the voltage."""
         search, count = layers[0].search, len(layers[0].flows)
         ranges, in_plane = search.system.controls.ranges.sum(), [axis for axis in axes if axis != VM_AXIS]
@@ -120,17 +145,17 @@ class _Cloud:
             tips = vertical[~np.isin([low, high], layers[0].flows.vm)]
             directions, homes = np.vstack([directions, tips]), np.concatenate([homes, np.zeros(len(tips), dtype=int)])
             known = np.vstack([ring, vertical])
-        cloud = cls(layers, axes, [anchors.flows for anchors in layers], known[:, axes], stay_near)
+        cloud = cls(layers, axes, [anchors.flows for anchors in layers], known[:, axes], focus)
         if not len(homes):
             return cloud
         return cloud._with(
-            support(anchors, directions, anchors.flows[homes], homes == 0, Goals.first_barrier, stay_near)
+            support(anchors, directions, anchors.flows[homes], homes == 0, Goals.first_barrier, focus)
             for anchors in layers
         )
 
     @cached_property
     def points(self) -> Floats:
-        return np.mean([flows.points for flows in self.flows], axis=0)
+        return self.focus.mean([flows.points for flows in self.flows])
 
     @cached_property
     def _whitening(self) -> tuple[Floats, Floats]:
@@ -149,7 +174,7 @@ class _Cloud:
             """Each search starts just inside its facet, and so with a small barrier."""
             start = Flows(*(inset @ values for values in vars(flows).values()))
             start = replace(start, vm=start.vm.clip(flows.vm.min(), flows.vm.max()))
-            return support(anchors, directions, start, free, warm_barrier(self.axes), self.stay_near)
+            return support(anchors, directions, start, free, warm_barrier(self.axes), self.focus)
 
         found, kept = self._with(map(beyond, self.layers, self.flows)), self._whitening if len(self.axes) == 2 else None
         return replace(found, normals=np.vstack([self.normals, normals]), round_by=kept)
@@ -167,7 +192,7 @@ class _Cloud:
             np.column_stack([known, -(points @ known.T).max(axis=0)]), np.zeros(len(self.axes))
         ).intersections
         polar = hull.equations[:, :-1] / -hull.equations[:, -1:]
-        gap = ((outer @ polar.T).max(axis=0) - 1) * emphasis(polar @ transform.T, self.axes)
+        gap = ((outer @ polar.T).max(axis=0) - 1) * emphasis(polar @ transform.T, self.axes, self.focus.q_worth)
         size = np.abs(np.linalg.det(points[hull.simplices]))
         order = np.argsort(-gap * np.sqrt(size), kind="stable")
         order = order[gap[order] > _OPEN_GAP * tolerance]
@@ -229,7 +254,7 @@ def _fanned(normals: Floats, sides: Floats, known: Floats, excess: Floats) -> tu
 
 
 def support(
-    anchors: Anchors, directions: Floats, start: Flows, vm_free: Bools, barrier: float, stay_near: float = 0.0
+    anchors: Anchors, directions: Floats, start: Flows, vm_free: Bools, barrier: float, focus: Focus = SINGLE
 ) -> Flows:
     """The furthest point in each direction, or the centre where the search fails."""
     low, high = anchors.search.vm_range
@@ -239,7 +264,7 @@ def support(
         stiffness=0 * directions,
         vm_free=vm_free & (low < high),
         first_barrier=barrier,
-        stay_near=stay_near,
+        stay_near=focus.staying(directions),
         iterations=_SUPPORT_ITERATIONS,
     )
     found = anchors.search.solve(goals, start).flows

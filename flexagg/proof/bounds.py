@@ -52,36 +52,50 @@ class Bounds:
         plain.effects = None
         return plain
 
-    def magnitude_bends(self, outputs: Ints, wanted: Bools | None = None) -> tuple[Floats, Floats, Floats]:
+    def magnitude_bends(self, outputs: Ints) -> tuple[Floats, Floats, Floats]:
         """(low, high, rest) with |output| in Σ λa·|output_a| + Σ λa·λb·[low_ab, high_ab] ± rest.
 
         `low` is given for voltages only, which come first among the ascending `outputs`. With forecast errors, `rest`
-        has a row for each vertex and is interpolated. It is sharp where it is `wanted`, by default everywhere.
+        has a row for each vertex and is interpolated.
         """
-        feeder, flow = self.system.feeder, self.flow
+        nodes = outputs[outputs < len(self.system.feeder.w)]
+        sags = self._sags(np.append(nodes, outputs), np.append(-np.ones(len(nodes)), np.ones(len(outputs))))
+        rest = self._rest(outputs, np.ones((len(self.flows), len(outputs)), dtype=bool))
+        return -sags[:, : len(nodes)], sags[:, len(nodes) :], rest
+
+    def _sags(self, of_outputs: Ints, weight: Floats) -> Floats:
+        """Of -weight·|output| on each edge. Only a voltage has a negative weight."""
+        feeder, flow, (outputs, position) = self.system.feeder, self.flow, np.unique(of_outputs, return_inverse=True)
         functionals, nodes = feeder.outputs[outputs], outputs[outputs < len(feeder.w)]
         values = np.ascontiguousarray((functionals @ self.flows.voltages.T).T)
         sizes, count, near = np.abs(values), len(nodes), flow.enclosure.at(nodes)
-        low, high = np.empty((len(self.edges), count)), np.empty((len(self.edges), len(outputs)))
+        found, columns = np.empty((len(self.edges), len(weight))), position + len(outputs) * (weight < 0)
         unit, slant, floor = (
-            np.broadcast_to(one, low.shape) for one in (near.unit, near.radius / near.floor, near.floor)
+            np.broadcast_to(one, (len(found), count))
+            for one in (near.unit.conj(), near.radius / near.floor, near.floor)
         )
-        for block in blocks(len(self.edges), len(outputs)):
-            (a, b), doubt = self.edges[block].T, feeder.z.output_bound(flow.doubt[block], outputs)
+        for block in blocks(len(found), len(outputs)):
+            doubt = feeder.z.output_bound(flow.doubt[block], outputs)
             bends = np.ascontiguousarray((functionals @ flow.bend_v[block].T).T)
+            (value_a, value_b), (size_a, size_b) = (one.take(self.edges[block].T, axis=0) for one in (values, sizes))
             # The norm is convex, so it lies below its values at the quadratic's Bézier control points.
-            high[block] = np.abs(values[a] + values[b] + bends) + doubt - sizes[a] - sizes[b]
+            high = np.abs(value_a + value_b + bends) + doubt - size_a - size_b
             if self.effects:  # an error turns a current, so the side to which its edges bend is not known
-                high[block, count:] = np.abs(bends[:, count:]) + doubt[:, count:]
-            chord = np.abs(values[a, :count] - values[b, :count]) ** 2 - (sizes[a, :count] - sizes[b, :count]) ** 2
-            along = (bends[:, :count] * unit[block].conj()).real - slant[block] * np.abs(bends[:, :count])
-            low[block] = along - chord / (2 * floor[block]) - doubt[:, :count]
-        rest = feeder.z.output_bound(flow.doubt[-1:], outputs)[0]
-        if self.effects:
-            rest = rest + self.effects.margins(
-                outputs, np.ones(values.shape, bool) if wanted is None else wanted, values
-            )
-        return low, high, rest
+                high[:, count:] = np.abs(bends[:, count:]) + doubt[:, count:]
+            chord = (np.abs(value_a - value_b) ** 2 - (size_a - size_b) ** 2)[:, :count]
+            along = (bends[:, :count] * unit[block]).real - slant[block] * np.abs(bends[:, :count])
+            low = along - chord / (2 * floor[block]) - doubt[:, :count]
+            np.multiply(np.hstack([high, low]).take(columns, axis=1), weight, out=found[block])
+        return found
+
+    def _rest(self, outputs: Ints, wanted: Bools) -> Floats:
+        """With forecast errors, it is sharp where it is `wanted`."""
+        feeder = self.system.feeder
+        rest = feeder.z.output_bound(self.flow.doubt[-1:], outputs)[0]
+        if not self.effects:
+            return rest
+        values = np.ascontiguousarray((feeder.outputs[outputs] @ self.flows.voltages.T).T)
+        return rest + self.effects.margins(outputs, wanted, values)
 
     def limit_sags(self, slack: Floats) -> tuple[Ints, Floats, Floats]:
         """The limits that come near to binding, with slack ≥ Σ λa·slack_a - Σ λa·λb·sag_ab - rest for each.
@@ -110,10 +124,8 @@ class Bounds:
         if self.effects:
             vertex, row = np.nonzero(slack[:, rows] < _NEAR * crude[rows])
             wanted[vertex, position[row]] = True
-        low, high, rest = self.magnitude_bends(outputs, wanted)
-        weight = limits.weight[rows]
-        bends = np.hstack([high, low])[:, position + len(outputs) * (weight < 0)]
-        sag, rest, own = weight * bends, np.abs(weight) * rest[..., position], np.isin(rows, held)
+        weight, own = limits.weight[rows], np.isin(rows, held)
+        sag, rest = self._sags(limits.output[rows], weight), np.abs(weight) * self._rest(outputs, wanted)[..., position]
         sag[:, own], rest[..., own] = trim[:-1, np.isin(held, rows)], trim[-1, np.isin(held, rows)]
         if self.effects and own.any():
             rest[:, own] += self.effects.held_q()[:, limits.holder[np.isin(held, rows)]]
@@ -162,9 +174,17 @@ class Bounds:
         return bend, doubt[:-1] + half_range * np.abs(head_bend), float(doubt[-1]) + ROUNDING
 
 
-def tolerated_sag(slack_a: Floats, slack_b: Floats, dimension: int) -> Floats:
+def tolerated_sag(slack_a: Floats, slack_b: Floats, dimension: float) -> Floats:
     """If no edge sags by more than this, Σ λa·slack_a - Σ λa·λb·sag_ab ≥ 0 in a simplex. The slacks must be ≥ 0."""
     return slack_a + slack_b + 2 / max(dimension, 1) * np.sqrt(slack_a * slack_b)
+
+
+def sags_too_much(sag: Floats, slack_a: Floats, slack_b: Floats, dimension: int) -> Bools:
+    """Than is tolerated, or where anything is NaN. Most pass without the square root."""
+    with np.errstate(invalid="ignore"):
+        found = ~(sag <= slack_a + slack_b)
+        found[found] = ~(sag[found] <= tolerated_sag(slack_a[found], slack_b[found], dimension))
+    return found
 
 
 def usable_slack(system: System, flows: Flows, vm_fixed: bool, still: bool = False) -> Floats:

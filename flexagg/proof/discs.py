@@ -25,11 +25,11 @@ class Blur:
         turn = 1j / COMPASS[1].imag
         return before, -turn * COMPASS[(before + 1) % _DIRECTIONS], turn * COMPASS[before]
 
-    def retreat(self, normals: Floats) -> Floats:
-        """For each disc and each normal n, at least how far n·x falls."""
-        before, *duals = self._between(normals)
+    def retreat(self, normals: Floats, discs: Ints | slice = slice(None)) -> Floats:
+        """For each of these discs and each normal n, at least how far n·x falls."""
+        (before, *duals), retreats = self._between(normals), self.retreats[discs]
         first, second = ((dual.conj() * (normals @ self.plane)).real for dual in duals)
-        return np.asarray(self.retreats[:, before] * first + self.retreats[:, (before + 1) % _DIRECTIONS] * second)
+        return np.asarray(retreats[:, before] * first + retreats[:, (before + 1) % _DIRECTIONS] * second)
 
     def slopes(self, discs: Ints, normals: Floats) -> Floats:
         """Its gradient by the normal, for each of these discs with the normal in its row."""
@@ -52,10 +52,13 @@ class Surface:
     def corners(self) -> Ints:
         return self.faces[:, : self.points.shape[1]]
 
+    def lowest(self, normals: Floats, discs: Ints | slice = slice(None)) -> Floats:
+        """For each of these discs and each normal n, the least n·x."""
+        reach = np.sqrt(normals**2 @ self.round_axes)
+        values = self.points[discs] @ normals.T - self.radii[discs, None] * reach
+        return values - self.blur.retreat(normals, discs) if self.blur else values
+
     def nearest(self, normals: Floats, faces: Ints | slice = slice(None)) -> Floats:
         """For each face and each normal n, the least n·x on the face."""
-        reach = np.sqrt(normals**2 @ self.round_axes)
-        values = self.points @ normals.T - self.radii[:, None] * reach
-        if self.blur:
-            values -= self.blur.retreat(normals)
+        values = self.lowest(normals)
         return reduce(np.minimum, (values.take(column, axis=0) for column in self.faces[faces].T))

@@ -1,16 +1,17 @@
 """A mesh with one layer of operating points for each mode of the storage: "Horizons" in docs/certificate.md."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass, field
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from flexagg.arrays import Floats, Ints
+from flexagg.arrays import Bools, Floats, Ints
 from flexagg.network.feeder import Flows
 from flexagg.network.limits import System
 from flexagg.network.modes import Modes
 from flexagg.proof import chain
+from flexagg.proof.bounds import sags_too_much, tolerated_sag
 from flexagg.proof.cover import outer_surface
 from flexagg.proof.mesh import Mesh
 
@@ -38,6 +39,16 @@ class Tiers:
         """Of layers. Those of the modes, cut at each middle."""
         return chain.split(self.modes.simplices, self.halved, np.arange(len(self.modes), len(self)))
 
+    @cached_property
+    def pairs(self) -> Ints:
+        """Of layers that share a simplex."""
+        return chain.edges_of(self.simplices)[0]
+
+    @property
+    def stations(self) -> Floats:
+        """The weights on the modes in each layer, and then halfway between each of the `pairs`."""
+        return np.vstack([self.weights, self.weights[self.pairs].mean(axis=1)])
+
     def with_halved(self, pair: Ints) -> "Tiers":
         return Tiers(self.modes, np.vstack([self.halved, pair]))
 
@@ -50,33 +61,79 @@ class Tiers:
         return found
 
 
+@dataclass(frozen=True, eq=False)
+class Prisms:
+    """The wide simplices: each of a layer's `cells`, with its copies in the layers of one simplex of `tiers`.
+
+    Their edges are *flats* within a layer, *uprights* between two copies of a vertex, and *diagonals* across two copies
+    of a flat. Each layer has `count` vertices.
+    """
+
+    tiers: Tiers
+    cells: Ints
+    count: int
+
+    @cached_property
+    def wide(self) -> chain.Cells:
+        copies = self.cells[None, :, None, :] + self.count * self.tiers.simplices[:, None, :, None]
+        return chain.Cells.of(copies.reshape(-1, copies[0, 0].size))
+
+    @cached_property
+    def corners(self) -> Ints:
+        """The vertices of a layer that its cells use."""
+        return np.unique(self.cells)
+
+    @cached_property
+    def sides(self) -> Ints:
+        """The edges of a layer."""
+        return chain.edges_of(self.cells)[0]
+
+    @property
+    def flat_ends(self) -> Ints:
+        """Over (layers, sides, 2)."""
+        return self.count * np.arange(len(self.tiers))[:, None, None] + self.sides
+
+    @property
+    def upright_ends(self) -> Ints:
+        """Over (pairs of layers, corners, 2)."""
+        return self.count * self.tiers.pairs[:, None] + self.corners[:, None]
+
+    @cached_property
+    def flats(self) -> Ints:
+        """Their places among the wide edges, as for the others."""
+        return self._find(self.flat_ends)
+
+    @cached_property
+    def uprights(self) -> Ints:
+        return self._find(self.upright_ends)
+
+    @cached_property
+    def diagonals(self) -> Ints:
+        """Over (2, pairs of layers, sides). The two across one side always have the same weight."""
+        return self._find(self.count * self.tiers.pairs[:, None] + np.array([self.sides, self.sides[:, ::-1]])[:, None])
+
+    def _find(self, ends: Ints) -> Ints:
+        return self.wide.find(ends[..., 0], ends[..., 1])
+
+    def across(self, sag: Floats, pair: int | slice = slice(None)) -> Floats:
+        """The sag of each side's middle between a pair of layers, or between each."""
+        (one, other), (first, second) = self.diagonals[:, pair], self.flats[self.tiers.pairs[pair].T]
+        return np.asarray(sag[one] + sag[other] - sag[first] - sag[second])
+
+
 @dataclass(frozen=True, kw_only=True)
-class Layered(Mesh):
+class Pile(Mesh):
     """Its vertices are those of its layers, one layer after the other.
 
-    A cell and its copies in the layers of one simplex of `tiers` form a wide simplex. In `system` the storage is free,
-    and the children's offers are those of the first layer.
+    In `system` the storage is free, and the children's offers are those of the first layer.
     """
 
     layers: tuple[Mesh, ...]
-    tiers: Tiers
-
-    @classmethod
-    def of(cls, system: System, layers: Sequence[Mesh], tiers: Tiers) -> "Layered":
-        """The layers have the same cells."""
-        first, flows = layers[0], reduce(Flows.joined, (layer.flows for layer in layers))
-        cells = _widened(first.cells, tiers, len(first.flows))
-        leaders = None if first.leaders is None else np.tile(first.leaders, len(tiers.simplices))
-        return cls(system, flows, cells, first.axes, leaders, layers=tuple(layers), tiers=tiers)
 
     @property
     def layer_of(self) -> Ints:
         """For each vertex."""
         return np.arange(len(self.flows)) // len(self.layers[0].flows)
-
-    def edge_numbers(self, ends: Ints) -> Ints:
-        """Of the edges between the pairs of vertices along the last axis."""
-        return self._cells.find(ends[..., 0], ends[..., 1])
 
     @cached_property
     def slack(self) -> Floats:
@@ -84,35 +141,81 @@ class Layered(Mesh):
         moved = np.array([layer.system.limits.bound - self.system.limits.bound for layer in self.layers])
         return super().slack + moved[self.layer_of]
 
-    @cached_property
-    def faces(self) -> Ints:
-        """Each outer face of a layer, widened for one simplex of layers after the other."""
-        return _widened(chain.boundary(self.layers[0].cells)[0], self.tiers, len(self.layers[0].flows))
+
+def piled(layers: Sequence[Mesh]) -> Flows:
+    return reduce(Flows.joined, (layer.flows for layer in layers))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layered(Pile):
+    """A pile whose cells are the wide simplices."""
+
+    prisms: Prisms
+
+    @classmethod
+    def of(cls, system: System, layers: Sequence[Mesh], prisms: Prisms) -> "Layered":
+        """The layers have the cells of `prisms`."""
+        first = layers[0]
+        leaders = None if first.leaders is None else np.tile(first.leaders, len(prisms.tiers.simplices))
+        return cls(system, piled(layers), prisms.wide.corners, first.axes, leaders, layers=tuple(layers), prisms=prisms)
+
+    @property
+    def tiers(self) -> Tiers:
+        return self.prisms.tiers
 
     @cached_property
-    def _control_layers(self) -> Ints:
-        """For each of `controls`, the two layers that it lies halfway between."""
-        return self.layer_of[np.vstack([np.arange(len(self.flows))[:, None] + [0, 0], self.edges])]
+    def _cells(self) -> chain.Cells:
+        return self.prisms.wide
+
+    @cached_property
+    def unproven(self) -> Bools:
+        """Each corner is tested between the layers, and then with what it has left, the middle of each side."""
+        (_, slack, sag), prisms, ways = self.sags, self.prisms, len(self.tiers.modes.ways)
+        slack, found = np.where(slack >= 0, slack, np.nan), np.zeros(sag.shape, dtype=bool)
+        used, middles = np.zeros(slack.shape), []
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for edges, ends in zip(prisms.uprights, prisms.upright_ends, strict=True):
+                tolerated = tolerated_sag(slack[ends[:, 0]], slack[ends[:, 1]], ways)
+                found[edges] = ~(sag[edges] <= tolerated)
+                used[ends.T] = np.maximum(used[ends.T], np.where(sag[edges] > 0, sag[edges] / tolerated, 0.0))
+            left = np.sqrt(2 / max(len(self.axes), 1) * slack * np.maximum(1 - used, 0.0))
+            for edges, (a, b) in zip(prisms.flats, prisms.flat_ends.transpose(0, 2, 1), strict=True):
+                middle = slack[a] + slack[b] + left[a] * left[b] - sag[edges]
+                found[edges] = ~(middle >= 0)
+                middles.append(np.where(middle >= 0, middle, np.nan))
+        for pair, (first, second) in enumerate(self.tiers.pairs.tolist()):
+            across = prisms.across(sag, pair)
+            found[prisms.diagonals[0, pair]] = sags_too_much(across, middles[first], middles[second], ways)
+        return found
+
+    @cached_property
+    def faces(self) -> Ints:
+        """The outer faces of the first layer. `nearest` follows them through the others."""
+        return self.layers[0].faces
 
     @property
     def control_weights(self) -> Floats:
-        return self.tiers.weights[self._control_layers].mean(axis=1)
+        """For each of `controls`, the mean of the weights on the modes at its two ends."""
+        ends = np.vstack([np.arange(len(self.flows))[:, None] + [0, 0], self.edges])
+        return self.tiers.weights[self.layer_of[ends]].mean(axis=1)
 
-    @cached_property
-    def _controls_by_face(self) -> Ints:
-        """For each outer face of a layer, those of all its wide faces. A column belongs to one pair of layers."""
-        parts = np.hstack(np.split(self.face_controls, len(self.tiers.simplices)))
-        return parts[:, np.unique(parts[0], return_index=True)[1]]
+    @property
+    def layer_controls(self) -> Ints:
+        """For each layer, its own `controls` among those of this mesh."""
+        vertices = np.arange(len(self.flows)).reshape(len(self.layers), -1)
+        return np.hstack([vertices, len(self.flows) + self.prisms.flats])
 
-    def nearest(self, normals: Floats) -> tuple[Ints, Floats]:
-        """The pairs of layers, and for each pair, each outer face of a layer and each normal n, the least n·x."""
-        surface, controls = outer_surface(self), self._controls_by_face
-        used, position = np.unique(controls, return_inverse=True)
-        heights = replace(surface, faces=used[:, None]).nearest(normals)[position.reshape(controls.shape).T]
-        pairs, kind = np.unique(self._control_layers[controls[0]], axis=0, return_inverse=True)
-        return pairs, np.array([heights[kind.ravel() == number].min(axis=0) for number in range(len(pairs))])
+    def nearest(self, normals: Floats) -> Floats:
+        """For each of `tiers.stations`, each outer face and each normal n, the least n·x of its discs there."""
+        prisms, surface, first_edge = self.prisms, outer_surface(self), len(self.flows)
+        outer, faces = np.unique(self.layers[0].face_controls, return_inverse=True)
+        corners, sides = outer[outer < prisms.count], outer[outer >= prisms.count] - prisms.count
 
-
-def _widened(simplices: Ints, tiers: Tiers, count: int) -> Ints:
-    copies = simplices[None, :, None, :] + count * tiers.simplices[:, None, :, None]
-    return copies.reshape(-1, simplices.shape[1] * tiers.simplices.shape[1])
+        heights = partial(surface.lowest, normals)
+        found = [heights(own[outer]) for own in self.layer_controls]
+        for uprights, *diagonals in zip(prisms.uprights, *prisms.diagonals, strict=True):
+            one, other = (heights(first_edge + own[sides]) for own in diagonals)
+            found.append(
+                np.vstack([heights(first_edge + uprights[np.searchsorted(prisms.corners, corners)]), (one + other) / 2])
+            )
+        return np.array([own[faces.reshape(len(self.faces), -1).T].min(axis=0) for own in found])

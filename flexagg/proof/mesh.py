@@ -9,7 +9,7 @@ from flexagg.arrays import Bools, Complexes, Floats, Ints
 from flexagg.network.feeder import Flows
 from flexagg.network.limits import System
 from flexagg.proof import chain
-from flexagg.proof.bounds import Bounds, tolerated_sag, usable_slack
+from flexagg.proof.bounds import Bounds, sags_too_much, usable_slack
 from flexagg.proof.effects import Spread
 from flexagg.proof.relays import rest_drift, rest_sags
 
@@ -66,7 +66,7 @@ class Mesh:
             (rows, self.slack[:, rows] - rest, sag),
             *rest_sags(self.system, self.flows, self._cells, self.leaders),
         ]
-        rows, slack, sag = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        rows, slack, sag = (np.hstack(own) if len(own) > 1 else own[0] for own in zip(*parts, strict=True))
         return rows, slack, sag
 
     @cached_property
@@ -94,13 +94,7 @@ class Mesh:
         """For each edge and each limit in `sags`, whether the limit may break in the edge's cells."""
         _, slack, sag = self.sags
         (a, b), sound = self.edges.T, np.where(slack >= 0, slack, np.nan)
-        with np.errstate(invalid="ignore"):
-            found = ~(sag <= sound[a] + sound[b])
-            edge, row = np.nonzero(found)
-            found[edge, row] = ~(
-                sag[edge, row] <= tolerated_sag(sound[a[edge], row], sound[b[edge], row], self.dimension)
-            )
-        return found
+        return sags_too_much(sag, sound[a], sound[b], self.dimension)
 
     @cached_property
     def faces(self) -> Ints:

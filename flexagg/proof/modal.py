@@ -19,7 +19,7 @@ from flexagg.proof.certificate import Certificate
 from flexagg.proof.cover import check_wrapped
 from flexagg.proof.deviation import Effect
 from flexagg.proof.enclosure import ROUNDING
-from flexagg.proof.layers import Layered, Tiers
+from flexagg.proof.layers import Layered, Prisms, Tiers
 from flexagg.proof.mesh import VM_AXIS
 from flexagg.proof.patch import Claims, Patch, are_finite, check_limits, check_vertices
 from flexagg.proof.union import Rows
@@ -98,7 +98,8 @@ class ModalCertificate(Claims):
     def mesh(self) -> Layered:
         self._require_fit()
         layers = [self._patch(shares).mesh for shares in np.eye(len(self.tiers))]
-        return Layered.of(self.feeding.free_system(self.modes, self.setting), layers, self.tiers)
+        prisms = Prisms(self.tiers, self.cells, len(layers[0].flows))
+        return Layered.of(self.feeding.free_system(self.modes, self.setting), layers, prisms)
 
     @cached_property
     def drift(self) -> float:
@@ -192,10 +193,8 @@ class ModalCertificate(Claims):
     def _check_cover(self, mesh: Layered) -> None:
         (normals, offsets), centre = self.fence, mesh.layers[0]
         room = np.where(normals[:, np.array(self.axes) != VM_AXIS].any(axis=1), ROUNDING, -_SAME)
-        if len(mesh.faces):
-            pairs, heights = mesh.nearest(normals)
-            beyond = (heights >= (self.tiers.weights[pairs].mean(axis=1) @ offsets.T)[:, None] + room).all(axis=0)
-        if not len(mesh.faces) or not beyond.any(axis=1).all():
+        bounds = (self.tiers.stations @ offsets.T)[:, None] + room
+        if not len(mesh.faces) or not np.any(np.all(mesh.nearest(normals) >= bounds, axis=0), axis=1).all():
             raise CertificateError("the polytope reaches the outer faces of the mesh")
         check_wrapped(centre, normals, offsets[:, 0])
 

@@ -69,7 +69,8 @@ class Goals:
     cost_weight: float = 0.0
     first_barrier: Any = 0.2  # for all or for each: less saves steps from a start near the answer, or else jams
     last_barrier: float = 4e-5  # the objective ends a few times this short of its optimum
-    stay_near: float = 0.0  # the price of the distance from the start; 1 is just enough to make the problem convex
+    stay_near: Any = 0.0  # for all or for each: the price of the distance from the start; 1 makes a problem convex
+    spare: Floats | None = None  # the slack that each problem keeps in every row of the watch
     iterations: int = 24
 
     @property
@@ -86,6 +87,7 @@ class Iterate:
     held: Floats  # the stiffness that holds a power, or V
     x: Floats
     origin: Floats  # its powers at the start
+    stay_near: Floats
     last_move: Floats
     own: Complexes  # the voltages of the active nodes
     adjoint: Complexes
@@ -160,6 +162,7 @@ class Batch:
             held=held,
             x=x,
             origin=x[:, units.powers].copy(),
+            stay_near=(goals.stay_near + np.zeros(len(goals.price)))[problems],
             last_move=np.zeros(held.shape),
             own=own,
             adjoint=np.zeros_like(own),
@@ -230,7 +233,7 @@ class Batch:
         voltages = feeder.voltages(vm, currents)
         state.own = voltages.take(feeder.active, axis=1)
         if look and (self.careful or len(watch.rows)):  # while no limit has mattered, the review at the end will do
-            watch.notice(voltages, within=EARLY_NOTICE * self.careful)
+            watch.notice(voltages, EARLY_NOTICE * self.careful, self._spare(slice(None)))
             if len(watch.rows) > len(self.sign):
                 self._follow_watch()
         linear = Linearisation(feeder, self.outputs, vm, state.own, injections, self.vm_moves)
@@ -243,10 +246,13 @@ class Batch:
         """How far each row is from its bound."""
         blocks = self.units.room(self.rows, self.state.x)
         if len(rows := self.watch.rows):
-            blocks.append(self.watch.room(rows, linear.values[:, self.watched_outputs], voltages))
+            blocks.append(self.watch.room(rows, linear.values[:, self.watched_outputs], voltages) - self._spare(rows))
         room = np.concatenate(blocks, axis=1)
         room[:, self.units.vm_rows] += self.state.vm_room
         return room
+
+    def _spare(self, rows: Ints | slice) -> Floats | float:
+        return 0.0 if self.goals.spare is None else self.goals.spare[:, rows][self.state.problem]
 
     def _admit(self, room: Floats) -> None:
         """Give slacks and duals to the rows that have none yet."""
@@ -294,13 +300,13 @@ class Batch:
 
     def _damp(self, linear: Linearisation, slopes: Floats, diagonal: Floats) -> None:
         """Add, in place, a diagonal for the network's curvature, and the pull back to the start."""
-        state, stay_near = self.state, self.goals.stay_near
+        state, stay_near = self.state, self.state.stay_near[:, None]
         prices, (resistive, reactive, whole) = linear.unit_prices, self.units.curvature
         diagonal += (np.abs(prices.real) * resistive + np.abs(prices.imag) * reactive).repeat(2, axis=1)
-        if stay_near or np.count_nonzero(state.caution):
+        if (staying := np.count_nonzero(stay_near)) or np.count_nonzero(state.caution):
             convexifying = np.abs(state.multiplier[:, :2]).sum(axis=1, keepdims=True) * whole
-            diagonal += (state.caution + stay_near)[:, None] * convexifying
-            if stay_near:
+            diagonal += (state.caution[:, None] + stay_near) * convexifying
+            if staying:
                 slopes += stay_near * convexifying * (state.x[:, self.units.powers] - state.origin)
 
     def _cut(self, linear: Linearisation, step: Step) -> Cut:

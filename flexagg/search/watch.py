@@ -123,14 +123,18 @@ class Watch:
 
     def limit_slack(self, voltages: Complexes) -> Floats:
         """Without the margins, for the network's rows of `System.limits`: (cases, rows)."""
+        return (self.slack(voltages) + self.margin)[:, self.limit_rows]
+
+    @property
+    def limit_rows(self) -> Ints:
+        """Its own row for each of the network's rows of `System.limits`."""
         limits, count = self._system.limits, len(self._system.network.nodes)
         output, falling = limits.output[: limits.network_rows], limits.weight[: limits.network_rows] < 0
-        rows = output + count * (falling | (output >= count))
-        return self.slack(voltages)[:, rows] + self.margin[rows]
+        return output + count * (falling | (output >= count))
 
-    def notice(self, voltages: Complexes, within: float = 0.0) -> None:
-        """Watch the rows that are worse than their neighbours and have less than `within` spans of slack."""
-        slack, near = self.slack(voltages), within * self.span - 0.5 * self.margin
+    def notice(self, voltages: Complexes, within: float = 0.0, spare: Floats | float = 0.0) -> None:
+        """Watch the rows that are worse than their neighbours and have less than `within` spans beyond `spare`."""
+        slack, near = self.slack(voltages) - spare, within * self.span - 0.5 * self.margin
         near[self.rows] = -np.inf
         if (wanted := slack < near).any():
             cases, graph = wanted.any(axis=1), self._neighbours

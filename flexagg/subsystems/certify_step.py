@@ -12,7 +12,8 @@ from flexagg.meshing.anchors import Anchors
 from flexagg.meshing.axes import axes_to_try, is_sliver, usual_facets
 from flexagg.meshing.layers.cost import modal_cost
 from flexagg.meshing.layers.fence import modal_embedding, modal_fence, nominal_voltage
-from flexagg.meshing.layers.mesh import TooFar, grown, pulled_in
+from flexagg.meshing.layers.margins import TooFar, with_margins
+from flexagg.meshing.layers.mesh import grown
 from flexagg.meshing.layers.modes import Chooser, Layers, is_allowed, ways_of
 from flexagg.meshing.planes import CLEARANCE
 from flexagg.meshing.surface import ThinRegion, first_mesh
@@ -28,7 +29,7 @@ from flexagg.subsystems.anchoring import anchors_of
 from flexagg.subsystems.modal import ModalRegion
 from flexagg.subsystems.robust import promised
 
-_COARSER = 4.0  # than a single offer's mesh, since it has several layers
+_COARSER = 10.0  # than a single offer's mesh, since it has several layers
 _RETREATS = (0.7, 0.7, 0.5, 0.0)  # the share of its distance that a mode keeps, each time that the proof fails
 _NARROW = 0.95  # likewise, where the region has no width at a mode: an inverter at its rating has no Q left
 _CENTRES = (
@@ -141,7 +142,7 @@ class _Step:
         feeding, settings = self.chooser.feeding, self.settings
         tolerance = settings.boundary_tolerance(VM_AXIS in axes)
         draft, lost = grown(feeding, layers, axes, _COARSER * tolerance)
-        mesh, modes = pulled_in(draft), draft.tiers.modes
+        mesh, modes = with_margins(draft), draft.tiers.modes
         facets = usual_facets(axes, settings.max_facets)
         certificate = self._certificate(mesh, modal_fence(mesh, settings.max_facets or facets, tolerance))
         A, offsets, E, heights, tolerances = certificate.offered(self.allowed)

@@ -8,7 +8,7 @@ from flexagg.arrays import Floats
 from flexagg.meshing.anchors import Anchors
 from flexagg.meshing.cheapest import cost_goals, costs_of, least_costs
 from flexagg.meshing.fence import export_ridge
-from flexagg.meshing.layers.mesh import Draft
+from flexagg.meshing.layers.draft import Draft
 from flexagg.network.limits import System
 from flexagg.network.modes import ModalChild
 from flexagg.proof.layers import Layered

@@ -1,14 +1,18 @@
 """Planes that serve all layers of a mesh, each with an offset for every mode."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import QhullError
 
-from flexagg.arrays import Bools, Floats, Ints
+from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.meshing.fence import flattest, planes_inside
+from flexagg.meshing.layers.focus import Q_WORTH, focus_on, undented, yielding
+from flexagg.meshing.layers.tilting import tilted
 from flexagg.meshing.planes import CLEARANCE
 from flexagg.meshing.surface import ThinRegion
 from flexagg.network.modes import Modes
@@ -22,79 +26,63 @@ from flexagg.sets.polytope import Polytope
 from flexagg.solvers.lp import solve_lp
 
 _NORMAL_DIGITS, _OFFSET_DIGITS = 10, 7  # a horizon's file holds many of these numbers
-_Q_WORTH = (2.0, 0.7, 0.25, 0.03, 0.0, -0.03)  # storage is worth most at the peak, when a parent is short of Q too
-_LEAN = 1.0  # the normals heed a fully discharging layer e to this power times as much as an idle one
-_PREFERENCE = 1.0  # likewise for the offsets on the side of export, and the reverse on that of import
-_ROUNDS = 4  # of giving each face to the plane that it disturbs least
+_FIRST_PLANES = 0.6  # the share of all planes that is fitted to the mean of the layers; the rest come from splitting
+_NOISE = 1e-14  # p.u. by which rounding moves an end of the voltage range
 _END_WEIGHT = 0.3  # of reaching the ends of the voltage range, against keeping a whole step of room
 
 
 def modal_fence(mesh: Layered, max_facets: int, tolerance: float) -> Rows:
-    """A parent that wants export has the storage discharge. So the planes on that side suit those layers best."""
     if not mesh.axes:
         return np.empty((0, 0)), np.empty((0, len(mesh.tiers.modes)))
-    drawn = mesh.tiers.weights @ (mesh.tiers.modes.levels - mesh.tiers.modes.levels[0]).sum(axis=1)
-    charging = drawn / (np.abs(drawn).max() or 1.0)
     try:
-        normals, gaps = _planes(mesh, np.exp(-_LEAN * charging), max_facets, tolerance)
+        normals, gaps = _planes(mesh, max_facets, tolerance)
+        normals, owner = tilted(mesh, normals, gaps, max_facets) if len(mesh.axes) > 1 else (normals, None)
     except (QhullError, np.linalg.LinAlgError, CertificateError) as error:
         raise ThinRegion("its region is too thin and curved for a convex polytope") from error
-    in_plane = (normals @ np.eye(3)[list(mesh.axes)])[:, :VM_AXIS]
-    level = np.count_nonzero(in_plane, axis=1) == 0
-    importing = np.clip(in_plane.sum(axis=1) / np.maximum(np.linalg.norm(in_plane, axis=1), 1e-300), -1.0, 1.0)
-    worth = np.exp(_PREFERENCE * np.outer(charging, importing))
+    normals = normals.round(_NORMAL_DIGITS)
+    full = normals @ np.eye(3)[list(mesh.axes)]
+    heights = mesh.nearest(normals) - CLEARANCE * full[:, :VM_AXIS].any(axis=1)
 
-    pairs, heights = mesh.nearest(normals)
-    heights = heights - CLEARANCE * ~level
-    owned = _owners(mesh, normals, gaps, heights[pairs[:, 0] == pairs[:, 1]], worth / worth.sum(axis=0))
-    used = owned.any(axis=0)
-    lowest = np.where(owned, heights, np.inf)[..., used].min(axis=1)
-    return normals[used], _evened(mesh.tiers, pairs, lowest, level[used], worth[: len(mesh.tiers.modes), used].T)
+    def offsets_for(owner: Ints) -> tuple[Ints, Floats]:
+        used = np.unique(owner)
+        lowest = np.column_stack([heights[:, owner == plane, plane].min(axis=1) for plane in used])
+        return used, _evened(mesh.tiers, lowest, full[used])
+
+    used, offsets = offsets_for((heights[0] - heights[0].max(axis=0)).argmax(axis=1) if owner is None else owner)
+    spare = (heights[..., used] - (mesh.tiers.stations @ offsets.T)[:, None]).min(axis=0)
+    used, offsets = offsets_for(used[(spare / np.ptp(mesh.flows.points @ full[used].T, axis=0)).argmax(axis=1)])
+    return normals[used], offsets
 
 
-def _planes(mesh: Layered, weights: Floats, max_facets: int, tolerance: float) -> tuple[Floats, Floats]:
-    """The normals that suit this mean of the layers, and how much of it each plane cuts off."""
-    first, (points, radii), shares = mesh.layers[0], mesh.controls, weights / weights.sum()
-    count, round_axes = len(first.flows), np.array(mesh.axes) != VM_AXIS
-    ends = first.edges[None] + count * np.arange(len(mesh.layers))[:, None, None]
-    rows = np.hstack([np.arange(len(mesh.flows)).reshape(len(ends), -1), len(mesh.flows) + mesh.edge_numbers(ends)])
-    mean = (shares[:, None, None] * points[rows]).sum(axis=0)
-    surface = Surface(mean[:, mesh.axes], shares @ radii[rows], round_axes, first.face_controls)
+def _planes(mesh: Layered, max_facets: int, tolerance: float) -> tuple[Floats, Floats]:
+    """The normals that suit a mean of the layers, and how much of it each plane cuts off."""
+    first, focus, count = mesh.layers[0], focus_on(mesh.tiers.modes), mesh.prisms.count
+    mean, radii = (focus.mean(part[mesh.layer_controls[: len(mesh.tiers.modes)]]) for part in mesh.controls)
+    surface = Surface(mean[:, mesh.axes], radii, np.array(mesh.axes) != VM_AXIS, first.face_controls)
     corners = surface.points[:count]
-    normals, bounds = planes_inside(surface, corners, mesh.axes, max_facets, tolerance, None, _Q_WORTH)
+    fit = partial(planes_inside, surface, corners, mesh.axes, tolerance=tolerance, hold=None, q_worth=Q_WORTH)
+    try:
+        normals, bounds = fit(math.ceil(_FIRST_PLANES * max_facets))
+    except CertificateError:
+        normals, bounds = fit(max_facets)
     flows = replace(first.flows, exchange=mean[:count, P_AXIS] + 1j * mean[:count, Q_AXIS], vm=mean[:count, VM_AXIS])
     check_wrapped(replace(first, flows=flows), normals, bounds)  # a curved sheet need not hold its own centre
-    return normals.round(_NORMAL_DIGITS), np.maximum((corners @ normals.T).max(axis=0) - bounds, 0.0)
+    return normals, np.maximum((corners @ normals.T).max(axis=0) - bounds, 0.0)
 
 
-def _owners(mesh: Layered, normals: Floats, gaps: Floats, heights: Floats, worth: Floats) -> Bools:
-    """For each face, the plane that it disturbs least. `heights` are over (layers, faces, planes)."""
-    along = np.array([layer.flows.points[:, mesh.axes] @ normals.T for layer in mesh.layers])
-    reach, width = along.max(axis=1), np.ptp(along, axis=1).mean(axis=0)
-    offsets = reach - gaps
-    for _ in range(_ROUNDS):
-        spare = (heights - offsets[:, None]) / width
-        short = (np.minimum(spare, 0.0) * worth[:, None]).sum(axis=0)
-        owned = np.eye(len(normals), dtype=bool)[np.where(short < 0, short, spare.min(axis=0)).argmax(axis=1)]
-        offsets = np.minimum(np.where(owned, heights, np.inf).min(axis=1), reach + width)
-    return owned
-
-
-def _evened(tiers: Tiers, pairs: Ints, lowest: Floats, level: Bools, worth: Floats) -> Floats:
-    """Offsets without dents that are at most `lowest` between each pair of layers. The centre gives up nothing."""
+def _evened(tiers: Tiers, lowest: Floats, normals: Floats) -> Floats:
+    """Offsets without dents that are at most `lowest` at each of the stations."""
 
     def rounded(offsets: Floats) -> Floats:
-        return np.where(level[:, None], offsets, np.floor(offsets * 10**_OFFSET_DIGITS) / 10**_OFFSET_DIGITS)
+        floored = np.floor(offsets * 10**_OFFSET_DIGITS) / 10**_OFFSET_DIGITS
+        return np.where(normals[:, :VM_AXIS].any(axis=1, keepdims=True), floored, offsets)
 
-    mixtures = tiers.weights[pairs].mean(axis=1)
-    offsets = rounded(lowest[pairs[:, 0] == pairs[:, 1]][: len(tiers.modes)].T)
-    sides = np.column_stack([tiers.modes.balance, 1 - tiers.modes.balance])
-    yielding = sides / worth[:, 1:].reshape(len(worth), -1, 2) ** 2
-    yielding /= (yielding * sides).sum(axis=2, keepdims=True)
-    offsets[:, 1:] -= (np.maximum(tiers.modes.dents(offsets), 0.0)[..., None] * yielding).reshape(len(worth), -1)
-    for pair in np.argsort(np.count_nonzero(mixtures[:, 1:], axis=1), kind="stable")[1:]:
-        outer = mixtures[pair] * (np.arange(len(tiers.modes)) > 0)
-        offsets -= np.outer(np.maximum(offsets @ mixtures[pair] - lowest[pair], 0.0), outer / (outer @ outer))
+    stations, count, give = tiers.stations, len(tiers.modes), yielding(tiers.modes, normals)
+    offsets = undented(tiers.modes, lowest[:count].T, normals)
+    for station in count + np.argsort(np.count_nonzero(stations[count:], axis=1), kind="stable"):
+        excess, shares = offsets @ stations[station] - lowest[station], give * stations[station]
+        offsets -= (np.where(excess > _NOISE, excess, 0.0) / (shares @ stations[station]))[:, None] * shares
+    offsets = undented(tiers.modes, rounded(offsets), normals)
     offsets[:, 1:] = rounded(offsets[:, 1:])
     return offsets
 
