@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from flexagg import display
 from flexagg.arrays import Floats
-from flexagg.errors import InputError, NoSolutionError, OutsideOfferError
+from flexagg.errors import InputError, NoSolutionError, OutsideOfferError, takes
 from flexagg.network.storage import Batteries
 from flexagg.offers import horizon_format, offer_format
 from flexagg.offers.coupling import COLUMNS
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NEAREST_HINT = " `offer.nearest(schedule)` gives it."
+SCHEDULE = "a schedule: a table with time, p_mw, q_mvar and vm_pu in a row for each step"
 _BEYOND_MW, _BEYOND_PU = 1e-6, 1e-7
 
 
@@ -134,11 +135,13 @@ class HorizonOffer:
             raise NoSolutionError(f"At {self._terms.times[number]}, the batteries cannot draw {levels.tolist()} MW.")
         return found
 
+    @takes(SCHEDULE)
     def contains(self, schedule: "pd.DataFrame") -> bool:
         """Whether some powers of the batteries deliver these exchanges. Any that it states are tried first."""
         exchanges, levels = self._read(schedule)
         return is_rounded(self._terms.nearest(exchanges, levels), exchanges)
 
+    @takes(SCHEDULE)
     def nearest(self, schedule: "pd.DataFrame") -> "pd.DataFrame":
         """The schedule inside that differs least, as a sum over P and Q in all steps, with the batteries' powers."""
         return table_of(self._terms, self._terms.nearest(*self._read(schedule)))
@@ -156,6 +159,7 @@ class HorizonOffer:
             raise InputError("The prices must be finite, and the offer must have a schedule.")
         return table_of(self._terms, plan)
 
+    @takes(SCHEDULE)
     def cost(self, schedule: "pd.DataFrame") -> float:
         """The promised cost, as the sum over the steps times their hours. Raises `OutsideOfferError`."""
         return self._terms.cost(admitted(self, schedule))

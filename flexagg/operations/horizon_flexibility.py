@@ -15,7 +15,7 @@ from flexagg.grid.columns import Net
 from flexagg.grid.horizon import Horizon, Profiles, horizon_of
 from flexagg.grid.names import Names
 from flexagg.grid.stores import energy_difference
-from flexagg.offers.horizon_offer import HorizonOffer, admitted, horizon_terms
+from flexagg.offers.horizon_offer import SCHEDULE, HorizonOffer, admitted, horizon_terms
 from flexagg.offers.offer import terms_of
 from flexagg.offers.potential import potentials, spread_text
 from flexagg.operations import horizon_archive
@@ -32,10 +32,7 @@ from flexagg.times import step_of
 from flexagg.wording import count, listing
 
 _LISTED = 4
-_SCHEDULE = (
-    "a schedule: a table with time, p_mw, q_mvar and vm_pu in a row for each step. For one set-point, whatever the "
-    "storage holds, use step(time).disaggregate(p_mw, q_mvar, vm_pu)"
-)
+_ONE_STEP = "For one set-point, whatever the storage holds, use step(time).disaggregate(p_mw, q_mvar, vm_pu)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +88,7 @@ class HorizonFlexibility:
         levels = modal.modes.levels[0] if battery_mw is None else np.atleast_1d(np.asarray(battery_mw, dtype=float))
         return _pinned(step, levels)
 
-    @takes(_SCHEDULE)
+    @takes(f"{SCHEDULE}. {_ONE_STEP}")
     def disaggregate(
         self,
         schedule: pd.DataFrame,

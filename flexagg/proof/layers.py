@@ -120,6 +120,26 @@ class Prisms:
         (one, other), (first, second) = self.diagonals[:, pair], self.flats[self.tiers.pairs[pair].T]
         return np.asarray(sag[one] + sag[other] - sag[first] - sag[second])
 
+    def unproven(self, slack: Floats, sag: Floats) -> Bools:
+        """As `Mesh.unproven`. Each corner is tested between the layers, and then the middle of each side."""
+        dimension, ways = self.cells.shape[1] - 1, self.tiers.simplices.shape[1] - 1
+        slack, found = np.where(slack >= 0, slack, np.nan), np.zeros(sag.shape, dtype=bool)
+        used, middles = np.zeros(slack.shape), []
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for edges, ends in zip(self.uprights, self.upright_ends, strict=True):
+                tolerated = tolerated_sag(slack[ends[:, 0]], slack[ends[:, 1]], ways)
+                found[edges] = ~(sag[edges] <= tolerated)
+                used[ends.T] = np.maximum(used[ends.T], np.where(sag[edges] > 0, sag[edges] / tolerated, 0.0))
+            left = np.sqrt(2 / max(dimension, 1) * slack * np.maximum(1 - used, 0.0))
+            for edges, (a, b) in zip(self.flats, self.flat_ends.transpose(0, 2, 1), strict=True):
+                middle = slack[a] + slack[b] + left[a] * left[b] - sag[edges]
+                found[edges] = ~(middle >= 0)
+                middles.append(np.where(middle >= 0, middle, np.nan))
+        for pair, (first, second) in enumerate(self.tiers.pairs.tolist()):
+            across = self.across(sag, pair)
+            found[self.diagonals[0, pair]] = sags_too_much(across, middles[first], middles[second], ways)
+        return found
+
 
 @dataclass(frozen=True, kw_only=True)
 class Pile(Mesh):
@@ -169,24 +189,7 @@ class Layered(Pile):
 
     @cached_property
     def unproven(self) -> Bools:
-        """Each corner is tested between the layers, and then with what it has left, the middle of each side."""
-        (_, slack, sag), prisms, ways = self.sags, self.prisms, len(self.tiers.modes.ways)
-        slack, found = np.where(slack >= 0, slack, np.nan), np.zeros(sag.shape, dtype=bool)
-        used, middles = np.zeros(slack.shape), []
-        with np.errstate(invalid="ignore", divide="ignore"):
-            for edges, ends in zip(prisms.uprights, prisms.upright_ends, strict=True):
-                tolerated = tolerated_sag(slack[ends[:, 0]], slack[ends[:, 1]], ways)
-                found[edges] = ~(sag[edges] <= tolerated)
-                used[ends.T] = np.maximum(used[ends.T], np.where(sag[edges] > 0, sag[edges] / tolerated, 0.0))
-            left = np.sqrt(2 / max(len(self.axes), 1) * slack * np.maximum(1 - used, 0.0))
-            for edges, (a, b) in zip(prisms.flats, prisms.flat_ends.transpose(0, 2, 1), strict=True):
-                middle = slack[a] + slack[b] + left[a] * left[b] - sag[edges]
-                found[edges] = ~(middle >= 0)
-                middles.append(np.where(middle >= 0, middle, np.nan))
-        for pair, (first, second) in enumerate(self.tiers.pairs.tolist()):
-            across = prisms.across(sag, pair)
-            found[prisms.diagonals[0, pair]] = sags_too_much(across, middles[first], middles[second], ways)
-        return found
+        return self.prisms.unproven(*self.sags[1:])
 
     @cached_property
     def faces(self) -> Ints:

@@ -13,10 +13,10 @@ from flexagg.network.model import Network
 from flexagg.network.storage import Fleet, Stores
 from flexagg.proof.enclosure import ROUNDING
 
-# Each battery doubles the time of the proof. Where the storage moves the voltages far, that time is better spent on
-# layers between the modes. These are the p.u. up to which there may be a second battery, and a third.
-_SWINGS = np.array([0.1, 0.07])
-_ENOUGH = 0.975  # of the units' worth: fewer batteries are taken if they keep this much
+# Each battery costs time, and region too, the more so the further the storage moves the voltages. So another one must
+# win this share of the units' worth, or the second number for each p.u. if that is more.
+_LEAST_GAIN, _GAIN_PER_PU = 0.025, 0.5
+_MOST_BATTERIES = 3
 # About how long prices stay high or low, so that a longer-lasting battery gains little more.
 _SPELL_HOURS, _SPELL_SHARE = 3.0, 1 / 8  # at most, and as a share of the horizon
 _SHAPES = 24  # the most values that are tried for each of a shape's two numbers
@@ -28,9 +28,9 @@ def fleet_of(stores: Stores, feeder: Network) -> Fleet:
     idle = np.clip(0.0, stores.min_p, stores.max_p)
     power, own = _steady_power(stores.max_p - idle, idle - stores.min_p), stores.energy(idle)
     above, below = np.maximum(stores.most - own, 0.0).min(axis=0), np.maximum(own - stores.least, 0.0)
-    most = 1 + int((_swing(feeder, stores.index, power) <= _SWINGS).sum())
+    gain = max(_LEAST_GAIN, _GAIN_PER_PU * _swing(feeder, stores.index, power))
     spell = min(_SPELL_HOURS, _SPELL_SHARE * stores.hours.sum())
-    battery, size = _grouped(power, above / spell, below[: max(len(below) - 1, 1)].min(axis=0) / spell, most)
+    battery, size = _grouped(power, above / spell, below[: max(len(below) - 1, 1)].min(axis=0) / spell, gain)
     sizes = np.bincount(battery, size).astype(float)[: len(np.unique(battery[size > 0]))]
     share = size / np.append(sizes, 1.0)[battery]
     fleet = Fleet(stores, battery, share, idle + _top_up(stores, idle, battery, share), sizes)
@@ -66,7 +66,7 @@ def _swing(feeder: Network, index: Ints, power: Floats) -> float:
     return float(np.abs(model.z.voltages((currents / model.active_w.conj())[None])).max())
 
 
-def _grouped(power: Floats, above: Floats, below: Floats, most: int) -> tuple[Ints, Floats]:
+def _grouped(power: Floats, above: Floats, below: Floats, gain: float) -> tuple[Ints, Floats]:
     """Each unit's battery, the longest-lasting first, and the MW with which it follows that. Time is in spells."""
     able = (power > 0) & (above + below > 0)
     if not able.any():
@@ -78,7 +78,7 @@ def _grouped(power: Floats, above: Floats, below: Floats, most: int) -> tuple[In
     )
     sizes = np.minimum(power[:, None], fits.min(axis=2))
     worth = sizes * _worth(shapes.sum(axis=1))
-    chosen = _best_shapes(worth, float(power[able] @ _worth((above + below)[able] / power[able])), most)
+    chosen = _best_shapes(worth, gain * float(power[able] @ _worth((above + below)[able] / power[able])))
     best = chosen[worth[:, chosen].argmax(axis=1)]
     size = sizes[np.arange(len(power)), best]
     taken = sorted(set(best[size > 0].tolist()), key=lambda shape: (-shapes[shape].sum(), shape))
@@ -94,17 +94,23 @@ def _worth(spells: Floats) -> Floats:
     return -np.expm1(-spells)
 
 
-def _best_shapes(worth: Floats, possible: float, most: int) -> Ints:
+def _best_shapes(worth: Floats, least_gain: float) -> Ints:
     """Add the shape that gains most, then exchange each for a better one."""
 
-    def best_beside(others: list[int]) -> int:
-        return int(np.maximum(worth, worth[:, others].max(axis=1, initial=0.0)[:, None]).sum(axis=0).argmax())
+    def kept(shapes: list[int]) -> Floats:
+        return worth[:, shapes].max(axis=1, initial=0.0)
 
-    chosen: list[int] = []
-    while len(chosen) < most and worth[:, chosen].max(axis=1, initial=0.0).sum() < _ENOUGH * possible:
-        chosen.append(best_beside(chosen))
-        for _ in range(_SWAPS * len(chosen)):
-            chosen = [*chosen[1:], best_beside(chosen[1:])]
+    def best_beside(others: list[int]) -> int:
+        return int(np.maximum(worth, kept(others)[:, None]).sum(axis=0).argmax())
+
+    chosen = [best_beside([])]
+    while len(chosen) < _MOST_BATTERIES:
+        more = [*chosen, best_beside(chosen)]
+        for _ in range(_SWAPS * len(more)):
+            more = [*more[1:], best_beside(more[1:])]
+        if kept(more).sum() < kept(chosen).sum() + least_gain:
+            break
+        chosen = more
     return np.array(chosen)
 
 

@@ -129,6 +129,7 @@ def test_a_set_point_for_another_kind_of_offer_is_told_what_this_one_takes(aggre
         (lambda: horizon.disaggregate(1.0, 0.5), "takes a schedule"),
         (lambda: horizon.disaggregate(p_mw=1.0, q_mvar=0.5), "takes a schedule"),
         (lambda: horizon.disaggregate(schedule, optimize=False, workers=1).apply(None), "time or number of one step"),
+        (lambda: horizon.offer.contains(1.0, 0.5), "takes a schedule"),
         (lambda: ports.disaggregate(1.0, 0.5, 1.0), "takes one point"),
         (lambda: ports.offer.contains(1.0, 0.5), "takes one point"),
         (lambda: flexagg.load_flexibility(aggregated).disaggregate(schedule), "for a single time"),

@@ -1,5 +1,7 @@
 """What the search finds, against Ipopt on the Pyomo model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -52,13 +54,13 @@ def anchors(system):
     return find_anchors(Search(system, VM_RANGE))
 
 
-def furthest(anchors, vm_free):
+def furthest(anchors, vm_free, **more):
     """Eight directions, and the search's answers."""
     ranges, angles = anchors.search.system.controls.ranges.sum(), (np.arange(8) + 0.3) * np.pi / 4
     directions = np.column_stack([2 * np.cos(angles) / ranges.real, 2 * np.sin(angles) / ranges.imag, 0 * angles])
     start = anchors.flows[np.zeros(8, dtype=int)]
     goals = Goals(price=-directions, target=start.points, stiffness=0 * directions, vm_free=np.full(8, vm_free))
-    return directions, anchors.search.solve(goals, start)
+    return directions, anchors.search.solve(replace(goals, **more), start)
 
 
 def cost_of(system, flows):
@@ -70,6 +72,15 @@ def test_the_anchors_are_well_inside_all_limits(system, anchors):
     assert VM_RANGE[0] < anchors.flows.vm[0] < VM_RANGE[1]
     assert system.slack(anchors.flows).min() > 1e-3
     assert system.controls.device_excess(anchors.flows.powers).max() < 0
+
+
+def test_each_problem_keeps_the_spare_slack_that_it_asks_for(anchors):
+    watch = anchors.search.watch
+    room = np.minimum(watch.slack(anchors.flows.voltages[:1]), watch.span)
+    shares = np.linspace(0.2, 0.6, 8)
+    found = furthest(anchors, False, spare=np.outer(shares, room))[1]
+    left = (watch.slack(found.flows.voltages) / room).min(axis=1) - shares
+    assert -0.01 < left.min() < 0.01
 
 
 @pytest.mark.parametrize("vm_free", [False, True])

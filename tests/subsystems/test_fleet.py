@@ -5,6 +5,8 @@ from flexagg.grid.convert import to_network
 from flexagg.network.storage import Stores
 from flexagg.proof.fleet import check_fleet
 from flexagg.subsystems.fleet import fleet_of
+from tests.support.horizons import add_storage
+from tests.support.meshes import feeder_network
 from tests.support.small import small_feeder
 
 FEEDER = to_network(small_feeder())
@@ -29,6 +31,20 @@ def test_the_longest_lasting_battery_comes_first():
     fleet = fleet_of(stores([1.0, 2.0, 1.0, 1.0], [0.5, 6.0, 0.5, 2.0]), FEEDER)
     assert fleet.battery.tolist() == [2, 0, 2, 1]
     assert fleet.sizes == pytest.approx([2.0, 1.0, 2.0])
+
+
+def test_on_a_weak_feeder_another_battery_must_win_more():
+    net = small_feeder()
+    for _ in range(3):
+        add_storage(net, 2)
+    strong, net.line["length_km"] = feeder_network(net), 10 * net.line.length_km
+    weak, alike, unlike = (
+        feeder_network(net),
+        stores([1.0] * 3, [2.0, 3.0, 3.0]),
+        stores([1.0] * 3, 2.0, np.array([0, 0.5, 1])),
+    )
+    assert [len(fleet_of(alike, feeder).sizes) for feeder in (strong, weak)] == [2, 1]
+    assert len(fleet_of(unlike, weak).sizes) > 1
 
 
 def test_a_unit_that_is_away_in_one_step_does_not_hold_the_others_back():
