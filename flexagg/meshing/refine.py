@@ -19,10 +19,11 @@ from flexagg.sets.polar import polar_planes
 
 # Splitting wins region, and costs time and a larger certificate.
 _USUAL_ROUNDS, _MOST_ROUNDS = 3, 9
-_OUTER_SPLITS, _INNER_SPLITS = 80, 256  # in one round; only the outer ones need the optimiser
+_OUTER_SPLITS, _INNER_SPLITS = 80, 256  # new vertices in one round; only the outer ones need the optimiser
 _WORTH_A_SPLIT = 1.5  # in tolerances: the loss above which an edge is split
 _MOST_PARTS = 12  # into which one round divides a polygon's outer edge. All other edges are halved.
 _WORTH_A_ROUND = 10  # in tolerances: the loss that earns a round beyond the usual ones
+_PATIENCE = 2  # such rounds must lessen that loss. At a fold in the boundary, each split only makes more such edges.
 _COARSE_ROUNDS, _WORTH_A_COARSE_ROUND = 2, 60  # errors and layers cost more region than a coarser mesh, and take time
 
 # With forecast errors inner vertices need this much more than the search's reserve, and a collar lengthens their edges.
@@ -54,8 +55,18 @@ def refined(
     layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, effort: int = 1, focus: Focus = SINGLE
 ) -> list[Mesh]:
     """With the same edges split in each of these meshes, which have the same cells."""
+    if not meshes[0].axes:
+        return meshes
+    coarse = layers[0].search.reserve or len(layers) > 1
+    usual, worth = (_COARSE_ROUNDS, _WORTH_A_COARSE_ROUND) if coarse else (_USUAL_ROUNDS, _WORTH_A_ROUND)
+    at_stake = []
     for round_ in range(_MOST_ROUNDS):
-        finer = _split(layers, meshes, tolerance, round_, effort, focus)
+        polar, weight, loss = _losses(layers, meshes, focus)
+        if round_ >= usual:
+            at_stake.append(np.minimum(loss[loss * np.sqrt(weight) > worth * tolerance], 1.0).sum())
+            if not at_stake[-1] or (len(at_stake) > _PATIENCE and at_stake[-1] >= at_stake[-1 - _PATIENCE]):
+                break
+        finer = _split(layers, meshes, polar, loss * weight / (_WORTH_A_SPLIT * tolerance), round_, effort)
         if finer is meshes:
             break
         meshes = finer
@@ -145,30 +156,28 @@ def _pulls(homes: Ints, edges: Ints, sags: Sags, dimension: float) -> Floats:
     return pulls
 
 
-def _split(
-    layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, round_: int, effort: int, focus: Focus
-) -> list[Mesh]:
-    """Split the edges that cost the most. After the usual rounds, only if some cost far more than the tolerance."""
-    first = meshes[0]
-    if not first.axes:
-        return meshes
+def _losses(layers: Sequence[Anchors], meshes: list[Mesh], focus: Focus) -> tuple[Floats, Floats, Floats]:
+    """For each edge: its normal and emphasis from `_outer_edges`, and the share of the way home that it would cost."""
     polar, weight, dent = _outer_edges(meshes, focus)
     pulls = [
         _pulls(anchors.homes(mesh.flows.vm), mesh.edges, _expected_sags(anchors, mesh), mesh.dimension)
         for anchors, mesh in zip(layers, meshes, strict=True)
     ]
-    outer = np.count_nonzero(polar, axis=1) > 0
-    loss = (np.max(pulls, axis=(0, 2)) + dent) * weight
-    chosen = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss > _WORTH_A_SPLIT * tolerance)]
-    rank = np.where(outer[chosen], np.cumsum(outer[chosen]) / _OUTER_SPLITS, np.cumsum(~outer[chosen]) / _INNER_SPLITS)
-    chosen = chosen[rank <= effort]
-    coarse = layers[0].search.reserve or len(layers) > 1
-    usual, worth = (_COARSE_ROUNDS, _WORTH_A_COARSE_ROUND) if coarse else (_USUAL_ROUNDS, _WORTH_A_ROUND)
-    if not len(chosen) or not (round_ < usual or (loss / np.sqrt(weight)).max() > worth * tolerance):
+    return polar, weight, np.max(pulls, axis=(0, 2)) + dent
+
+
+def _split(
+    layers: Sequence[Anchors], meshes: list[Mesh], polar: Floats, excess: Floats, round_: int, effort: int
+) -> list[Mesh]:
+    """Divide the edges whose loss is `excess` times what it may be, the worst first, while the round's budget lasts."""
+    first, outer = meshes[0], np.count_nonzero(polar, axis=1) > 0
+    chosen = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 1)]
+    if not len(chosen):
         return meshes
-    most = np.where(outer[chosen] & (len(first.axes) == 2), _MOST_PARTS, 2)
-    edge, along = divided(loss[chosen] / (_WORTH_A_SPLIT * tolerance), most)
+    edge, along = divided(excess[chosen], np.where(outer[chosen] & (len(first.axes) == 2), _MOST_PARTS, 2))
     chosen = chosen[edge]
+    rank = np.where(outer[chosen], np.cumsum(outer[chosen]) / _OUTER_SPLITS, np.cumsum(~outer[chosen]) / _INNER_SPLITS)
+    chosen, along = chosen[rank <= effort], along[rank <= effort]
     (a, b), on_boundary = first.edges[chosen].T, np.flatnonzero(outer[chosen])
 
     def middles_of(anchors: Anchors, mesh: Mesh) -> Flows:

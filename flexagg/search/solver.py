@@ -29,7 +29,6 @@ class Found(NamedTuple):
     converged: Bools
     unit_slopes: Floats  # over each device's P, were that given; without the device's own cost
     facet_prices: Floats  # what room in each facet of the children's offers would save
-    piece_weights: Floats  # the share of each affine piece in the children's costs
 
 
 class Search:
@@ -53,10 +52,9 @@ class Search:
         if not goals.centre and len(missed := finite[self.watch.review(flows.voltages[finite])]):
             flows = flows.replaced(missed, self._run(goals, start, missed, ends))
         slopes, by_unit, by_row = ends.slopes
-        of_children, priced = rows.of_children, np.arange(len(rows.unit)) >= rows.first_cost_row
-        prices = by_row[:, of_children & ~priced], by_row[:, of_children & priced]
+        prices = by_row[:, rows.of_children & (np.arange(len(rows.unit)) < rows.first_cost_row)]
         converged = ends.settled & np.isfinite(flows.exchange)
-        return Found(flows, slopes, converged, by_unit[:, : len(self.system.controls.devices)], *prices)
+        return Found(flows, slopes, converged, by_unit[:, : len(self.system.controls.devices)], prices)
 
     def middle_is_centre(self, middle: Flows) -> bool:
         """It is, at one voltage, if the units have nothing but boxes and no limit of the network is near."""
