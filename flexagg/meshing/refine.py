@@ -52,7 +52,7 @@ def pulled_in(anchors: Anchors, mesh: Mesh) -> Mesh:
 
 
 def refined(
-    layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, effort: int = 1, focus: Focus = SINGLE
+    layers: Sequence[Anchors], meshes: list[Mesh], tolerance: float, effort: float = 1, focus: Focus = SINGLE
 ) -> list[Mesh]:
     """With the same edges split in each of these meshes, which have the same cells."""
     if not meshes[0].axes:
@@ -167,7 +167,7 @@ def _losses(layers: Sequence[Anchors], meshes: list[Mesh], focus: Focus) -> tupl
 
 
 def _split(
-    layers: Sequence[Anchors], meshes: list[Mesh], polar: Floats, excess: Floats, round_: int, effort: int
+    layers: Sequence[Anchors], meshes: list[Mesh], polar: Floats, excess: Floats, round_: int, effort: float
 ) -> list[Mesh]:
     """Divide the edges whose loss is `excess` times what it may be, the worst first, while the round's budget lasts."""
     first, outer = meshes[0], np.count_nonzero(polar, axis=1) > 0

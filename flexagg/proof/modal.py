@@ -138,8 +138,10 @@ class ModalCertificate(Claims):
             and len(modes) % 2 == 1
             and modes.levels.shape[1:] == modes.used.shape == self.feeding.sharing.sizes.shape
             and halved.dtype.kind == "i"
+            and halved.shape[1:] == (2,)
             and ((halved >= 0) & (halved < len(modes) + np.arange(len(halved))[:, None])).all()
             and (halved[:, 0] != halved[:, 1]).all()
+            and len(np.unique(self.tiers.simplices)) == len(self.tiers)
             and modes.ways.any(axis=1).all()
             and offsets.shape == (len(normals), len(modes))
             and self.embedding.shape == (width, 3)

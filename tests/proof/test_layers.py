@@ -96,6 +96,14 @@ def test_exact_power_flows_between_the_layers_keep_the_limits_and_stay_outside_t
     assert mesh.system.slack(flows_within(mesh, mesh.layers[0].cells, rng)[0]).min() >= 0
 
 
+def test_a_layer_between_two_that_are_no_neighbours_is_refused(region):
+    good = region.certificate
+    powers, vm = (np.vstack([values, values[:1]]) for values in (good.powers, good.vm))
+    changed = replace(good, tiers=good.tiers.with_halved(np.array([1, 2])), powers=powers, vm=vm)
+    with pytest.raises(flexagg.CertificateError, match="does not fit"):
+        changed.check(terms_of(region.offer).modal, (0.0, 0.0), None)
+
+
 def test_layers_without_their_margins_are_refused(feeding):
     chooser = Chooser(feeding, np.ones(2, dtype=bool), FIXED, AT_ONE, np.zeros(2))
     draft, _ = grown(feeding, chooser.layers(chooser.everything), (0, 1), 0.01)

@@ -33,6 +33,11 @@ def test_the_longest_lasting_battery_comes_first():
     assert fleet.sizes == pytest.approx([2.0, 1.0, 2.0])
 
 
+def test_units_that_do_not_last_a_step_count_by_their_energy_alone():
+    fleet = fleet_of(stores([4.0, 1.0], [0.125, 0.5], gains=(1.0, 1.0)), FEEDER)
+    assert fleet.sizes == pytest.approx([2.0])
+
+
 def test_on_a_weak_feeder_another_battery_must_win_more():
     net = small_feeder()
     for _ in range(3):

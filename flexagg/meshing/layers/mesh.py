@@ -21,13 +21,13 @@ from flexagg.proof.layers import Tiers
 from flexagg.proof.mesh import Mesh
 from flexagg.proof.modal import Feeding
 
-_MOST_PAIRS = 28
+_MOST_PAIRS = 25  # with so many, no more layers are added
 _WORTH_A_LAYER = 0.01  # the share of their anchor's slack that some vertices would have to keep for one pair's sake
 _SOME = 0.96  # as a quantile of them
-_LEAN = 0.5  # that share counts e to this power times as much at full discharge as when idle
+_LEAN = 0.8  # that share counts e to this power times as much at full discharge as when idle
 _MOST_CELLS = 400  # with more than this, a mesh whose cells are enclosed one by one keeps to one way
 _MOST_ENTRIES = 10_000_000  # edges between layers, times nodes: about 1 GB
-_FINER = 0.6  # of the tolerance, for splitting edges: they sag more between the layers
+_FINER, _FEWER = 0.6, 0.75  # of the tolerance and the usual splits: edges sag more between layers, and take longer
 
 
 def grown(feeding: Feeding, layers: Layers, axes: tuple[int, ...], tolerance: float) -> tuple[Draft, str]:
@@ -37,7 +37,7 @@ def grown(feeding: Feeding, layers: Layers, axes: tuple[int, ...], tolerance: fl
         if not len(anchors[0].search.system.feeder.holding):
             meshes = first_meshes(anchors, axes, tolerance, focus)
             if all(map(is_light, meshes)):
-                meshes = refined(anchors, meshes, _FINER * tolerance, focus=focus)
+                meshes = refined(anchors, meshes, _FINER * tolerance, _FEWER, focus)
                 return _within_budget(Draft.of(feeding, tiers, anchors, meshes)), ""
     centre, lost = proven_mesh(anchors[0], axes, tolerance)
     draft = Draft.of(feeding, tiers, anchors, [centre, *(_shifted(centre, anchors[0], own) for own in anchors[1:])])
