@@ -29,6 +29,7 @@ SIMBENCH = "simbench:1-MV-rural--2-sw", "simbench:2016-06-21"
 # For each feeder's bus in the 30-bus system: MW, hours and soc_percent of its storages.
 FLEETS = {
     "1 to 4 hours": {7: [(1, 1, 50), (0.5, 4, 50), (1, 3, 50)], 18: [(2, 1, 50), (1, 2, 50), (1.5, 4, 50), (1, 2, 50)]},
+    "1 to 4 hours, 20 to 80 % full": {7: [(1, 1, 20), (0.5, 4, 80), (1, 3, 50), (0.7, 2, 30)]},
     "Half an hour to 8, from empty to full": {7: [(1, 0.5, 100), (0.3, 8, 20), (1, 2, 0), (0.5, 3, 70), (0.4, 1, 40)]},
 }
 
@@ -64,12 +65,13 @@ def value():
     heading(
         "The storage's value", "Grid", "Fleet", "Steps", "Central", "Storage idle", "One shot", "Value kept", "`runpp`"
     )
-    usual, mixed = FLEETS
+    usual, unlike, mixed = FLEETS
     for name, fleet, steps in (
         ("td30", usual, 24),
-        ("td30_small", mixed, 24),
-        ("td30_small", usual, 8),
         ("td30_small", usual, 48),
+        ("td30_small", usual, 8),
+        ("td30_small", unlike, 24),
+        ("td30_small", mixed, 24),
     ):
         net, profiles = with_fleet(name, fleet), day(steps)
         idle = copy.deepcopy(net)
