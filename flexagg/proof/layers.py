@@ -213,12 +213,9 @@ class Layered(Pile):
         prisms, surface, first_edge = self.prisms, outer_surface(self), len(self.flows)
         outer, faces = np.unique(self.layers[0].face_controls, return_inverse=True)
         corners, sides = outer[outer < prisms.count], outer[outer >= prisms.count] - prisms.count
-
-        heights = partial(surface.lowest, normals)
+        heights, corners = partial(surface.lowest, normals), np.searchsorted(prisms.corners, corners)
         found = [heights(own[outer]) for own in self.layer_controls]
         for uprights, *diagonals in zip(prisms.uprights, *prisms.diagonals, strict=True):
             one, other = (heights(first_edge + own[sides]) for own in diagonals)
-            found.append(
-                np.vstack([heights(first_edge + uprights[np.searchsorted(prisms.corners, corners)]), (one + other) / 2])
-            )
+            found.append(np.vstack([heights(first_edge + uprights[corners]), (one + other) / 2]))
         return np.array([own[faces.reshape(len(self.faces), -1).T].min(axis=0) for own in found])

@@ -10,8 +10,9 @@ from flexagg.arrays import Bools, Floats
 from flexagg.errors import CertificateError, NoSolutionError
 from flexagg.meshing.anchors import Anchors
 from flexagg.meshing.axes import axes_to_try, is_sliver, usual_facets
+from flexagg.meshing.layers.affine import modal_embedding, nominal_voltage
 from flexagg.meshing.layers.cost import modal_cost
-from flexagg.meshing.layers.fence import modal_embedding, modal_fence, nominal_voltage
+from flexagg.meshing.layers.fence import modal_fence
 from flexagg.meshing.layers.margins import TooFar, with_margins
 from flexagg.meshing.layers.mesh import grown
 from flexagg.meshing.layers.modes import Chooser, Layers, is_allowed, ways_of

@@ -29,10 +29,12 @@ def fleet_of(stores: Stores, feeder: Network) -> Fleet:
     power, own = _steady_power(stores.max_p - idle, idle - stores.min_p), stores.energy(idle)
     above, below = np.maximum(stores.most - own, 0.0).min(axis=0), np.maximum(own - stores.least, 0.0)
     below = below[: max(len(below) - 1, 1)].min(axis=0)
-    power = np.minimum(power, (above + below) / (stores.gains[0] * stores.hours.min()))  # more would not last a step
-    gain = max(_LEAST_GAIN, _GAIN_PER_PU * _swing(feeder, stores.index, power))
+    lasting = np.minimum(power, (above + below) / (stores.gains[0] * stores.hours.min()))  # for one whole step
+    gain = max(_LEAST_GAIN, _GAIN_PER_PU * _swing(feeder, stores.index, lasting))
     spell = min(_SPELL_HOURS, _SPELL_SHARE * stores.hours.sum())
-    battery, size = _grouped(power, above / spell, below / spell, gain)
+    battery, size = _grouped(lasting, above / spell, below / spell, gain)
+    if size.any():  # so that a step which needs more power than lasts is blamed on the energy
+        size *= (power[size > 0] / size[size > 0]).min()
     sizes = np.bincount(battery, size).astype(float)[: len(np.unique(battery[size > 0]))]
     share = size / np.append(sizes, 1.0)[battery]
     fleet = Fleet(stores, battery, share, idle + _top_up(stores, idle, battery, share), sizes)

@@ -102,6 +102,10 @@ def test_extreme_schedules_are_delivered(case):
     make, profiles, vm_pu = CASES[case]
     net, rng = make(), np.random.default_rng(len(case))
     flex = flexagg.aggregate(net, vm_pu, profiles=profiles, workers=1)
+    if vm_pu:
+        assert [flex.offer.step(step).vm_range for step in range(len(profiles))] == [pytest.approx(vm_pu)] * len(
+            profiles
+        )
     moved = []
     for optimize, side in ((True, 1), (False, -1)):
         prices = side * np.resize([1.0, -1.0], len(profiles)), *rng.normal(size=(2, len(profiles))) * [[0.3], [5.0]]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexagg.arrays import Floats, Ints
+from flexagg.arrays import Bools, Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.meshing.anchors import Anchors
 from flexagg.meshing.layers.draft import Draft
@@ -18,10 +18,10 @@ from flexagg.meshing.refine import least_slack, needed_pulls, pulled, side_faces
 from flexagg.proof.enclosure import NotEnclosed
 from flexagg.proof.layers import Layered, Prisms
 from flexagg.proof.mesh import VM_AXIS, Mesh
+from flexagg.proof.relays import Sags
 from flexagg.search.barrier import Goals
 from flexagg.sets.polar import polar_planes
 
-_SEARCHES = 1
 _SEARCH_CUSHION, _PULL_CUSHION = 1.25, 1.1  # on the sags, which change as the vertices move
 _PULL_ROUNDS = 12
 
@@ -57,33 +57,36 @@ class _Demand(NamedTuple):
 
 def with_margins(draft: Draft) -> Layered:
     """Until the limits hold between the layers too. Raises `TooFar`."""
-    tiers, prisms, anchors = draft.tiers, draft.prisms, len(draft.anchors[0].flows)
+    tiers, count, anchors = draft.tiers, draft.prisms.count, len(draft.anchors[0].flows)
     if draft.meshes[0].leaders is None and draft.meshes[0].axes:
         with contextlib.suppress(NotEnclosed):
-            for _ in range(_SEARCHES):
-                draft = _sought_again(draft)
+            draft = _sought_again(draft)
     for attempt in range(_PULL_ROUNDS):
         mesh = draft.mesh
         try:
-            failing, (rows, slack, sag) = mesh.unproven.any(axis=1), mesh.sags
+            failing = mesh.unproven
         except NotEnclosed as error:
             raise TooFar(str(error), tiers.modes.levels) from None
-        if not (short := mesh.unproven.any(axis=0) | (slack < 0).any(axis=0)).any():
+        if not (short := failing.any(axis=0) | (mesh.sags[1] < 0).any(axis=0)).any():
             return mesh
-        rows, slack, sag = rows[short], slack[:, short], sag[:, short]
-        if len(stuck := mesh.edges[failing & (mesh.edges % prisms.count < anchors).all(axis=1)]):
+        if len(stuck := mesh.edges[failing.any(axis=1) & (mesh.edges % count < anchors).all(axis=1)]):
             modes = tiers.weights[mesh.layer_of[stuck.ravel()]].any(axis=0)
             raise TooFar("the limits cannot be proven between the storage's modes", tiers.modes.levels[modes])
-        demands = _demands(prisms, slack, _PULL_CUSHION, sag[prisms.uprights], sag[prisms.flats], prisms.across(sag))
-        shares = np.maximum(
-            *(needed_pulls(draft.homes, one.ends, (rows, slack, one.sag), one.dimension) for one in demands)
-        )
-        triples = zip(draft.anchors, draft.meshes, shares.reshape(len(tiers), -1), strict=True)
-        draft = draft._replace(
-            meshes=[pulled(own, one, share, attempt) if share[anchors:].any() else one for own, one, share in triples]
-        )
+        draft = _pulled(draft, mesh.sags, short, attempt)
         mesh.forget_bounds()
     raise TooFar("the limits cannot be proven between the mesh's vertices", tiers.modes.levels)
+
+
+def _pulled(draft: Draft, sags: Sags, short: Bools, attempt: int) -> Draft:
+    """For the sake of the limits that are `short`."""
+    rows, slack, sag = sags[0][short], sags[1][:, short], sags[2][:, short]
+    prisms, homes, first = draft.prisms, draft.homes, len(draft.anchors[0].flows)
+    demands = _demands(prisms, slack, _PULL_CUSHION, sag[prisms.uprights], sag[prisms.flats], prisms.across(sag))
+    shares = np.maximum(*(needed_pulls(homes, one.ends, (rows, slack, one.sag), one.dimension) for one in demands))
+    triples = zip(draft.anchors, draft.meshes, shares.reshape(len(draft.meshes), -1), strict=True)
+    return draft._replace(
+        meshes=[pulled(own, mesh, share, attempt) if share[first:].any() else mesh for own, mesh, share in triples]
+    )
 
 
 def _demands(
