@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexagg.arrays import Bools, Floats, Ints
+from flexagg.arrays import Floats, Ints
 from flexagg.errors import CertificateError
 from flexagg.meshing.anchors import Anchors
 from flexagg.meshing.layers.draft import Draft
@@ -67,7 +67,7 @@ def with_margins(draft: Draft) -> Layered:
             failing = mesh.unproven
         except NotEnclosed as error:
             raise TooFar(str(error), tiers.modes.levels) from None
-        if not (short := failing.any(axis=0) | (mesh.sags[1] < 0).any(axis=0)).any():
+        if not len(short := np.flatnonzero(failing.any(axis=0) | (mesh.sags[1] < 0).any(axis=0))):
             return mesh
         if len(stuck := mesh.edges[failing.any(axis=1) & (mesh.edges % count < anchors).all(axis=1)]):
             modes = tiers.weights[mesh.layer_of[stuck.ravel()]].any(axis=0)
@@ -77,7 +77,7 @@ def with_margins(draft: Draft) -> Layered:
     raise TooFar("the limits cannot be proven between the mesh's vertices", tiers.modes.levels)
 
 
-def _pulled(draft: Draft, sags: Sags, short: Bools, attempt: int) -> Draft:
+def _pulled(draft: Draft, sags: Sags, short: Ints, attempt: int) -> Draft:
     """For the sake of the limits that are `short`."""
     rows, slack, sag = sags[0][short], sags[1][:, short], sags[2][:, short]
     prisms, homes, first = draft.prisms, draft.homes, len(draft.anchors[0].flows)
