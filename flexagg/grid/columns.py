@@ -1,6 +1,7 @@
 """Quick, forgiving access to pandapower's tables: optional columns may be absent, empty or of any dtype."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,7 +46,15 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
         values = np.asarray(series.values, dtype=float)
     except (TypeError, ValueError):
         values = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    return np.where(np.isnan(values), default, values)
+    return values.copy() if math.isnan(default) else np.where(np.isnan(values), default, values)
+
+
+def with_columns(table: pd.DataFrame, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Like `assign`, but the other columns are shared with `table`, and must not be changed in place."""
+    changed = table.copy(deep=False)
+    for name, values in columns.items():
+        changed[name] = values
+    return changed
 
 
 def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:

@@ -1,7 +1,7 @@
 """Read `poly_cost` and `pwl_cost`. Every cost is a function of its element's power in that element's own sign."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,8 +81,10 @@ def read_costs(net: Net, power: str) -> dict[Key, Cost]:
     return dict(costs)
 
 
-def cost_arrays(costs: dict[Key, Cost], keys: Iterable[Key]) -> tuple[Floats, Floats]:
+def cost_arrays(costs: dict[Key, Cost], keys: Sequence[Key]) -> tuple[Floats, Floats]:
     """The polynomial and the pieces, in the shapes that `Units` holds."""
+    if not costs:
+        return np.zeros((len(keys), 2)), np.zeros((len(keys), 1, 2))
     free = Cost()
     chosen = [costs.get(key, free) for key in keys]
     lines = [cost.lines() for cost in chosen]

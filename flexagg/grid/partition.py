@@ -278,10 +278,12 @@ class _Cutter:
 def _require_sole_source(network: Network, bus: int, source: int, below: Ints) -> None:
     holders, devices, branches = network.holders, network.devices, network.branches
     node = holders.node[source]
-    inside = (holders.node == node) | (np.isin(holders.node, below) & np.isin(holders.node, _obstacles(network).node))
+    fed = np.zeros(len(network.nodes), dtype=bool)
+    fed[below] = fed[node] = True
+    inside = (holders.node == node) | (fed[holders.node] & np.isin(holders.node, _obstacles(network).node))
     inside[source] = False
     _refuse_holders(bus, holders.take(np.flatnonzero(inside)))
-    if (np.isin(branches.from_node, [node, *below]) != np.isin(branches.to_node, [node, *below])).any():
+    if (fed[branches.from_node] != fed[branches.to_node]).any():
         others = np.flatnonzero(~np.isnan(holders.va) & (holders.node != node))
         raise InputError(
             f"The grid behind bus {bus} is also fed by one of {_names(holders.take(others))}, so it is no feeder with "

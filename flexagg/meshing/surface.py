@@ -52,6 +52,8 @@ class Focus(NamedTuple):
     stay_near: tuple[float, float] = (0.0, 0.0)  # for searches towards export, and towards import
 
     def mean(self, values: Sequence[Floats] | Floats) -> Floats:
+        if len(values) == 1:
+            return np.asarray(values[0])
         return np.asarray(np.average(values, axis=0, weights=self.weights))
 
     def staying(self, directions: Floats) -> Floats:

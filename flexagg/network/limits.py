@@ -120,10 +120,11 @@ class System:
     def slack(self, flows: Flows) -> Floats:
         """How far each operating point is from each limit; negative where it breaks it."""
         limits = self.limits
-        slack = limits.bound - limits.weight * np.abs(self.outputs(flows.voltages))[:, limits.output]
+        slack = limits.bound - limits.weight * self.feeder.passive.sizes(flows.voltages).take(limits.output, axis=1)
         if len(limits.holder):
             slack[:, limits.held_rows] -= limits.side * self.feeder.held_q(flows)[:, limits.holder]
-        slack[:, limits.network_rows :] -= (flows.powers[:, limits.unit] * limits.normal.conj()).real
+        if len(limits.unit):
+            slack[:, limits.network_rows :] -= (flows.powers[:, limits.unit] * limits.normal.conj()).real
         return slack
 
     def output_nodes(self) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from flexagg.arrays import Ints, Recent
+from flexagg.arrays import Complexes, Floats, Ints, Recent
 from flexagg.errors import CertificateError
 from flexagg.network.impedance import impedance
 from flexagg.network.model import Network
@@ -28,6 +28,7 @@ class Passive:
         ratings = np.concatenate([branches.max_from, branches.max_to])
         self.rated_ends = np.flatnonzero(np.isfinite(ratings))
         loadings = sp.diags_array(1 / ratings[self.rated_ends]) @ network.end_currents[self.rated_ends]
+        self._loadings = sp.csr_array(loadings)
         # The voltages, then the currents at the rated branch ends as shares of their ratings.
         self.outputs = sp.csr_array(sp.vstack([sp.eye_array(count, format="csr"), loadings]))
         # The two nodes that each output belongs to: one node twice, or a branch's ends.
@@ -46,6 +47,10 @@ class Passive:
         self.head_w = complex(self.head @ self.w)
         self.head_z = self.z.rows(self.head[None])[0]
         self.head_z[0] = -1.0
+
+    def sizes(self, voltages: Complexes) -> Floats:
+        """The moduli of the outputs: (cases, outputs)."""
+        return np.concatenate([np.abs(voltages), np.abs(self._loadings @ voltages.T).T], axis=1)
 
     @cached_property
     def groups(self) -> Ints:

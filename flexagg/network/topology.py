@@ -52,8 +52,8 @@ class Topology:
         """The branches between `node` and `part`."""
         branches = self.network.branches
         near = np.flatnonzero((branches.from_node == node) | (branches.to_node == node))
-        far: Bools = np.isin(branches.from_node[near] + branches.to_node[near] - node, part)
-        return near[far]
+        far = branches.from_node[near] + branches.to_node[near] - node
+        return near[(far[:, None] == part).any(axis=1)]
 
     def feeding_buses(self, among: Bools | None = None) -> dict[int, set[int]]:
         """For each zone, the buses from which these branches step down into it; by default all that do."""

@@ -118,7 +118,7 @@ class Watch:
 
     def slack(self, voltages: Complexes) -> Floats:
         """Of every row, watched or not: (cases, rows)."""
-        sizes = np.abs(self._system.feeder.outputs @ voltages.T).T
+        sizes = self._system.feeder.passive.sizes(voltages)
         return self.room(slice(None), sizes.take(self.output, axis=1), voltages)
 
     def limit_slack(self, voltages: Complexes) -> Floats:

@@ -115,6 +115,8 @@ class Part:
     def assembled(self, nodes: Ints, offers: tuple[ChildOffer, ...]) -> tuple[Network, tuple[ChildOffer, ...]]:
         """The network of these nodes, and the offers numbered for it."""
         fed = len(self.subsystem.interfaces)
+        if fed and not offers and np.array_equal(self.numbers[fed:], nodes):
+            return self.network, ()
         own = fed + np.searchsorted(self.numbers[fed:], nodes)
         network = self.network.part(own, range(fed) or None, owns_interface=self.subsystem.owns_interface)
         numbers = [*self.subsystem.interfaces, *nodes.tolist()]

@@ -5,7 +5,16 @@ import pandas as pd
 
 from flexagg.arrays import Bools, Floats
 from flexagg.errors import InputError
-from flexagg.grid.columns import DEVICE_SIGNS, ERROR_COLUMNS, Net, controllable, flags, numbers, present_power
+from flexagg.grid.columns import (
+    DEVICE_SIGNS,
+    ERROR_COLUMNS,
+    Net,
+    controllable,
+    flags,
+    numbers,
+    present_power,
+    with_columns,
+)
 from flexagg.grid.costs import POLY_COLUMNS
 from flexagg.grid.forecast import takes_error
 from flexagg.grid.rules.areas import q_extremes, write_areas
@@ -30,7 +39,7 @@ def apply_settings(net: Net, table: str, settings: Settings) -> None:
         columns = {key: _first(settings[key], numbers(net[table], key)) for key in used}
         if "controllable" in columns:
             columns["controllable"] = columns["controllable"] > 0
-    net[table] = net[table].assign(**columns)
+    net[table] = with_columns(net[table], columns)
 
 
 def given(settings: Settings, *keys: str) -> Bools:

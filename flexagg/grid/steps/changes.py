@@ -9,7 +9,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from flexagg.arrays import Floats, Ints
 from flexagg.errors import InputError
@@ -24,6 +23,7 @@ from flexagg.grid.columns import (
     controllable,
     numbers,
     present_power,
+    with_columns,
 )
 from flexagg.grid.files.spelling import column_key, tidy
 from flexagg.grid.rules.plan import Plan
@@ -183,8 +183,8 @@ def _write(net: Net, changes: list[Change]) -> None:
         cells = columns[target.column]
         cells[target.positions] = value * (cells[target.positions] if target.multiplies else 1)
     for table, columns in tables.items():
-        frame: pd.DataFrame = net[table]
-        net[table] = frame.assign(**{name: cells > 0 if name in FLAGS else cells for name, cells in columns.items()})
+        typed = {name: cells > 0 if name in FLAGS else cells for name, cells in columns.items()}
+        net[table] = with_columns(net[table], typed)
 
 
 def _present(net: Net, target: Target) -> Floats:
