@@ -38,6 +38,7 @@ _PUSH_ITERATIONS = 12  # an unfinished search still gives a vertex, only not as 
 # Pulling in. Each round bounds the whole mesh again, so pulling a little too far saves time and loses region.
 _PULL_ROUNDS = 40
 _OVERPULL, _OVERPULL_GROWTH = 1.2, 1.25  # times the share that seems needed, and its growth in each round
+_MOST_GROWTH = 0.03  # of the way home. A vertex that goes much too far stretches its edges, and drags its neighbours.
 _LEAST_PULL, _MOST_PULL = 1e-5, 0.5  # shares of the way home, in one round
 
 
@@ -82,7 +83,9 @@ def needed_pulls(homes: Ints, edges: Ints, sags: Sags, dimension: float) -> Floa
 
 def pull_shares(needed: Floats, attempt: int) -> Floats:
     """A little more than is needed; the later the attempt, the more."""
-    return np.minimum(_OVERPULL * _OVERPULL_GROWTH**attempt * needed + _LEAST_PULL * (needed > 0), _MOST_PULL)
+    usual = _OVERPULL * needed
+    grown = np.minimum(_OVERPULL_GROWTH**attempt * usual, usual + _MOST_GROWTH)
+    return np.minimum(grown + _LEAST_PULL * (needed > 0), _MOST_PULL)
 
 
 def pulled(anchors: Anchors, mesh: Mesh, needed: Floats, attempt: int) -> Mesh:

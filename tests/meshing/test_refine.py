@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import flexagg
@@ -37,3 +38,10 @@ def test_rounds_end_where_splitting_lessens_no_loss(searches, monkeypatch):
     monkeypatch.setattr(refine, "_losses", folded)
     assert offer().size > 0
     assert len(searches) == refine._USUAL_ROUNDS + refine._PATIENCE < refine._MOST_ROUNDS
+
+
+def test_a_late_pull_grows_but_digs_no_pit():
+    needed = np.array([0.0, 1e-4, 0.003, 0.05])
+    first, late = refine.pull_shares(needed, 0), refine.pull_shares(needed, 20)
+    assert (first >= needed).all() and late[0] == 0 and late[1] > 10 * first[1]
+    assert (late - needed).max() < 0.05
