@@ -21,7 +21,7 @@ from flexagg.proof.layers import Tiers
 from flexagg.proof.mesh import Mesh
 from flexagg.proof.modal import Feeding
 
-_MOST_PAIRS = 25  # with so many, no more layers are added
+_MOST_PAIRS = (0, 25, 25, 42)  # by the number of ways: with so many, no more layers are added
 _WORTH_A_LAYER = 0.01  # the share of their anchor's slack that some vertices would have to keep for one pair's sake
 _SOME = 0.96  # as a quantile of them
 _LEAN = 0.8  # that share counts e to this power times as much at full discharge as when idle
@@ -53,7 +53,7 @@ def _within_budget(draft: Draft) -> Draft:
     while len(draft.tiers.pairs) > affordable and len(draft.tiers.modes.ways) > 1:
         draft = draft.without(0)
     known: dict[tuple[int, int], float] = {}
-    while 0 < len(draft.tiers.pairs) < min(_MOST_PAIRS, affordable):
+    while len(draft.tiers.pairs) < min(_MOST_PAIRS[len(draft.tiers.modes.ways)], affordable):
         pairs = [(first, second) for first, second in draft.tiers.pairs.tolist()]
         new = [pair for pair in pairs if pair not in known]
         known |= zip(new, _burdens(draft, np.array(new)).tolist(), strict=True)
