@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -163,7 +163,7 @@ class Pile(Mesh):
 
 
 def piled(layers: Sequence[Mesh]) -> Flows:
-    return reduce(Flows.joined, (layer.flows for layer in layers))
+    return Flows.joined(*(layer.flows for layer in layers))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -80,7 +80,11 @@ def test_the_voltage_slider_finds_the_corners_and_outlines_of_the_files(browser,
         assert trace(page, "profile", "buses") == pytest.approx(np.column_stack([[0, 8, 16], present]), abs=1e-5)
         assert f'bus 2 "{MARKUP}"' in hovered(page, "map", trace(page, "map", "buses")[2])
         page.select_option("#state", index=2)
-        assert trace(page, "profile", "buses")[2][1] < 1.0  # all plants are off
+        ring = offer.slice(1.0).vertices
+        most = flexagg.load_flexibility(tmp_path).disaggregate(*ring.loc[ring.p_mw.idxmax()], optimize=False)
+        solved = run_pandapower(most.apply(small_feeder()))
+        assert solved.res_sgen.p_mw.sum() < 0.05 * solved.sgen.max_p_mw.sum()
+        assert np.array(trace(page, "profile", "buses"))[:, 1] == pytest.approx(solved.res_bus.vm_pu, abs=1e-5)
         assert_names_stay_text(page)
 
 
